@@ -1,0 +1,35 @@
+"""Shared by the tests and by the examples in the docstrings."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxcat
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(request, doctest_namespace):
+    doctest_namespace.update(jc=jaxcat, np=np)
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data beside the project. Tests that need it skip without it."""
+    folder = Path(__file__).resolve().parent.parent / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("no ../shared folder beside the project")
+    return folder
