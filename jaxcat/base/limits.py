@@ -10,7 +10,7 @@ EXPANSION = 250  # of a compressed file; real data reaches about 50
 EXPANSION_FLOOR = 256 * 2**20  # any compressed file may expand this far
 FEATURES = 10**8  # the widest public LIBSVM sets have 5.5e7
 DENSE_BYTES = 2**30  # a dense array made from sparse or text columns
-NODES = 10**7
+NODES = 2 * 10**6
 
 
 def size(count: float) -> str:

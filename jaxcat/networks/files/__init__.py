@@ -1,5 +1,6 @@
 """Readers of graph and matrix files. They parse; connectivity and mixing are checked above."""
 
 from jaxcat.networks.files.contents import GraphFile, MatrixFile
+from jaxcat.networks.files.reading import FORMATS, read
 
-__all__ = ["GraphFile", "MatrixFile"]
+__all__ = ["FORMATS", "GraphFile", "MatrixFile", "read"]
