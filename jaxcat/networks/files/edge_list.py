@@ -9,7 +9,7 @@ from jaxcat.networks.files.rows import Row, number
 
 _HEADER = re.compile(
     r"(source|src|from|start|tail|origin)\w* (target|dst|dest|to|end|head)\w*"
-    r"|(node|id|vertex|agent)_?(1 \5_?2|a \5_?b|i \5_?j|u \5_?v)"
+    r"|(node|id|vertex|agent)_?(1 \3_?2|a \3_?b|i \3_?j|u \3_?v)"
 )
 
 

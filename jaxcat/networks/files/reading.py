@@ -33,7 +33,7 @@ def read(
     Args:
         path: the file.
         format: "gml", "graphml", "edges" or "mtx"; "matrix" for a mixing matrix and "adjacency"
-            for a graph's matrix, as text, npy, npz or Matrix Market. The contents decide by default.
+            for a graph's matrix, as text, npy, npz or Matrix Market. By default, as found.
         encoding: of a text file that is neither UTF-8 nor marked.
 
     Example:
