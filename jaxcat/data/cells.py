@@ -1,0 +1,93 @@
+"""What the text of a cell means: a number under some decimal mark, a gap, or a word."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxcat.base.errors import JaxcatError
+
+_GAPS = {"", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "NaT", "?"}
+_GAPS |= {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
+# Among words these may be real categories; among numbers they cannot.
+_GAPS_AMONG_NUMBERS = {"-", "--", "–", "—", ".", "na", "none", "nan", "-nan", "n/a", "null"}
+_PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
+_DRESSED = re.compile(r"[-+(<>~$€£¥ ]*\d[\d.,' ]*(e[+-]?\d+)?[-)%$€£¥ ]*", re.I)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
+}
+_SPACED = re.compile(r"[+-]?[1-9][0-9]{0,2}([ '’][0-9]{3})+([.,][0-9]*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+class Notation(NamedTuple):
+    """A decimal mark, and whether the other mark groups thousands."""
+
+    decimal: str = "."
+    grouped: bool = False
+
+    def number(self, cell: str) -> float | None:
+        """The number in a tidy cell, or None."""
+        if not cell.isascii():
+            cell = re.sub("[−–]", "-", re.sub("[\xa0\u202f\uff0b-\uff19]", _narrow, cell))
+        other = "," if self.decimal == "." else "."
+        if other in cell:
+            if not (self.grouped and _GROUPED[self.decimal].fullmatch(cell)):
+                return None
+            cell = cell.replace(other, "")
+        elif _SPACED.fullmatch(cell):
+            cell = re.sub("[ '’]", "", cell)
+        cell = cell.replace(",", ".")
+        return float(cell) if _PLAIN.fullmatch(cell) else None
+
+
+def _narrow(match: re.Match) -> str:
+    return unicodedata.normalize("NFKC", match[0])
+
+
+def tidy(cell: str) -> str:
+    """A cell without the differences that cannot be seen."""
+    cell = cell.strip()
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\u200b").strip()
+
+
+def is_gap(cell: str, among_numbers: bool = False) -> bool:
+    """Whether a tidy cell stands for a missing value."""
+    return cell in _GAPS or (among_numbers and cell.lower() in _GAPS_AMONG_NUMBERS)
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a tidy cell is a number in any notation, with a currency or percent sign or not."""
+    return bool(_DRESSED.fullmatch(cell)) or any(
+        Notation(mark).number(cell) is not None for mark in ".,"
+    )
+
+
+def notation(cells: Iterable[tuple[str, int]], name: str, semicolons: bool) -> Notation:
+    """The notation that most of these cells, each with its line, can only be read in."""
+    votes: Counter[str] = Counter()
+    grouped, unclear = set(), None
+    for cell, line in cells:
+        if _EITHER_WAY.fullmatch(cell):
+            # Files that are separated by semicolons come from where 1.234 may be a thousand.
+            if "," in cell or semicolons:
+                unclear = unclear or (cell, line)
+            continue
+        for mark in ".,":
+            if Notation(mark, True).number(cell) is not None:
+                votes[mark] += 1
+                if Notation(mark).number(cell) is None:
+                    grouped.add(mark)
+        if votes.total() > 2000:
+            break
+    if unclear and not votes:
+        cell, line = unclear
+        mark, other = (",", ".") if "," in cell else (".", ",")
+        raise JaxcatError(
+            f"{name}, line {line}: {cell!r} is ambiguous. Pass decimal={mark!r} to read it as "
+            f"{cell.replace(',', '.')}, or decimal={other!r} to read it as {cell.replace(mark, '')}."
+        )
+    mark = "," if votes[","] > votes["."] else "."
+    return Notation(mark, mark in grouped)
