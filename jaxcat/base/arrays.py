@@ -1,0 +1,23 @@
+"""The array operations whose form decides accuracy or speed."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    """A product at full precision: the default rounds to TF32 on GPUs and bfloat16 on TPUs."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def take(array: Any, index: Any) -> Array:
+    """`array[index]` along the first axis, for indices known to be in bounds and not negative."""
+    array, index = jnp.asarray(array), jnp.asarray(index)
+    layout = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(index.ndim, index.ndim + array.ndim - 1)),
+        collapsed_slice_dims=(0,),
+        start_index_map=(0,),
+    )
+    sizes = (1, *array.shape[1:])
+    return lax.gather(array, index[..., None], layout, sizes, mode="promise_in_bounds")

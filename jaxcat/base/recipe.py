@@ -1,0 +1,99 @@
+"""Problems and networks remember the call that made them.
+
+That one record gives their printed form, their entry in a result's settings, and the keys
+by which a sweep varies them.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
+
+from jaxcat.base.errors import unknown
+
+P = ParamSpec("P")
+B = TypeVar("B", bound="Built")
+
+
+class Recipe(NamedTuple):
+    """A public constructor and the arguments that it was given, defaults included."""
+
+    build: Callable[..., Any]
+    arguments: dict[str, Any]
+
+
+def recipe(build: Callable[P, B]) -> Callable[P, B]:
+    """Decorate a public constructor, which must return a new object, to record each call."""
+    signature = inspect.signature(build)
+
+    @functools.wraps(build)
+    def recording(*args: P.args, **kwargs: P.kwargs) -> B:
+        built = build(*args, **kwargs)
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        arguments = dict(bound.arguments)
+        for name, parameter in signature.parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                arguments.update(arguments.pop(name))
+        return built.made_by(Recipe(recording, arguments))
+
+    return recording
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        items = [_brief(item) for item in value[:4]] + ["..."] * (len(value) > 4)
+        return f"[{', '.join(items)}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    if getattr(value, "shape", ()) != ():
+        return f"<{'×'.join(map(str, value.shape))} array>"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    text = getattr(value, "__name__", None) or repr(value)
+    return str(value) if " object at 0x" in text else text
+
+
+def call_text(name: str, arguments: dict[str, Any]) -> str:
+    """`name(key=value, ...)`, with arrays shown by their shape."""
+    return f"{name}({', '.join(f'{key}={_brief(value)}' for key, value in arguments.items())})"
+
+
+class Built:
+    """Base of problems and networks: an object that knows its recipe."""
+
+    @property
+    def recipe(self) -> Recipe:
+        """The call that made this. A copy that JAX rebuilt has only its class and fields."""
+        if "_recipe" in self.__dict__:
+            return self.__dict__["_recipe"]
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return Recipe(type(self), {field.name: getattr(self, field.name) for field in fields})
+
+    def made_by(self, made: Recipe) -> Self:
+        """Record the recipe of a new object."""
+        self.__dict__["_recipe"] = made
+        return self
+
+    def options(self) -> list[str]:
+        """The names that `replace` takes."""
+        return list(self.recipe.arguments)
+
+    def replace(self, **changes: Any) -> Self:
+        """Make this again with some of its constructor's arguments changed."""
+        build, arguments = self.recipe
+        for name in changes:
+            if name not in arguments:
+                raise unknown(f"argument of {build.__name__}", name, self.options())
+        return build(**{**arguments, **changes})
+
+    def __repr__(self) -> str:
+        build, arguments = self.recipe
+        defaults = {k: p.default for k, p in inspect.signature(build).parameters.items()}
+        shown = {
+            key: value
+            for key, value in arguments.items()
+            if not (isinstance(value, int | float | str | None) and value == defaults.get(key, ...))
+        }
+        return call_text(build.__name__, shown)
