@@ -87,7 +87,7 @@ def notation(cells: Iterable[tuple[str, int]], name: str, semicolons: bool) -> N
         mark, other = (",", ".") if "," in cell else (".", ",")
         raise JaxcatError(
             f"{name}, line {line}: {cell!r} is ambiguous. Pass decimal={mark!r} to read it as "
-            f"{cell.replace(',', '.')}, or decimal={other!r} to read it as {cell.replace(mark, '')}."
+            f"{cell.replace(',', '.')}, or decimal={other!r} for {cell.replace(mark, '')}."
         )
     mark = "," if votes[","] > votes["."] else "."
     return Notation(mark, mark in grouped)

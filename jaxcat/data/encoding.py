@@ -158,7 +158,7 @@ def _choose_rows(read: _Read, features: list[int], target: int, missing: str | N
         if is_numbers(column) and np.isinf(column).any():
             raise JaxcatError(
                 f"{table.place(read.rows[np.isinf(column).argmax()])}: column {table.names[at]!r} "
-                "holds infinity. Correct the cell, or pass na=['inf', '-inf'] to read it as missing."
+                "holds infinity. Correct the cell, or pass na=['inf', '-inf'] to call it missing."
             )
 
 

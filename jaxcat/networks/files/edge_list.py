@@ -15,6 +15,7 @@ _HEADER = re.compile(
 
 def parse(rows: list[Row], name: str) -> GraphFile:
     """The undirected graph in these rows."""
+    rows = _below_title(rows)
     count = _count_line(rows, name)
     body = rows if count is None else rows[1:]
     if body and _is_header(body):
@@ -25,6 +26,13 @@ def parse(rows: list[Row], name: str) -> GraphFile:
     if count is not None and count not in (len(nodes), len(edges)):
         nodes = _with_isolated(nodes, count, f"{name}, line {rows[0].line}")
     return graphs.from_ids(nodes, edges, False, name)
+
+
+def _below_title(rows: list[Row]) -> list[Row]:
+    """Without the lone cells that a spreadsheet has above its header."""
+    start = next((at for at, row in enumerate(rows) if len(row.fields) > 1), 0)
+    titled = all(number(row.fields[0]) is None for row in rows[:start])
+    return rows[start:] if titled and _is_header(rows[start:]) else rows
 
 
 def _id(field: str) -> str:

@@ -52,17 +52,24 @@ def parse(rows: list[Row], name: str) -> Any:
 
 def _unlabelled(rows: list[Row]) -> list[Row]:
     """Without the names that pandas, R and spreadsheets put above and beside a matrix."""
+    while len(rows) > 2 and len(rows[0].fields) == 1 and number(rows[0].fields[0]) is None:
+        rows = rows[1:]  # a title
     names, body = [field for field in rows[0].fields if field], rows[1:]
     if len(body) < 2 or len(names) != len(body):
         return rows
     if all(len(row.fields) == len(body) + 1 for row in body):
         beside = [row.fields[0] for row in body] == names
         corner = len(names) < len(rows[0].fields) or len(names) > 2
+        beside = beside and len(set(names)) == len(names) and not _fractional(names)
         return [r._replace(fields=r.fields[1:]) for r in body] if beside and corner else rows
     counted = names == [str(at) for at in range(len(names))]
     named = all(number(field) is None for field in names)
-    fractional = any((number(field) or 0) % 1 for row in body for field in row.fields[:2])
+    fractional = any(_fractional(row.fields[:2]) for row in body)
     return body if (counted or named) and (fractional or len(names) > 3) else rows
+
+
+def _fractional(fields: list[str]) -> bool:
+    return any((number(field) or 0) % 1 for field in fields)
 
 
 def checked(values: Any, name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxcat.base.errors import JaxcatError
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?(?<!,)|\.\d+)([eE][+-]?\d+)?")
-_COMMENT = re.compile(r"^\s*(#|%|//|sep=.$).*|\s#(\s.*|$)|(?<=\d)\s+[#%].*")
+_COMMENT = re.compile(r"^\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=.$).*|\s#(\s.*|$)|(?<=\d)\s+[#%].*")
 _ATTRIBUTES = re.compile(r"""[ \t,;]"?(\{.*\})"?$""")
 
 
@@ -40,6 +40,8 @@ def split(text: str, name: str) -> list[Row]:
     separator = _separator([line.strip() for _, line, _ in lines[1:200] or lines])
     rows = []
     for at, line, rest in lines:
+        if line.count('"') % 2:
+            raise JaxcatError(f"{name}, line {at}: a quote is not closed on its line.")
         try:
             rows.append(Row(at, _fields(line, separator), rest))
         except csv.Error as error:
