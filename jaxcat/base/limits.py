@@ -11,6 +11,7 @@ EXPANSION_FLOOR = 256 * 2**20  # any compressed file may expand this far
 FEATURES = 10**8  # the widest public LIBSVM sets have 5.5e7
 DENSE_BYTES = 2**30  # a dense array made from sparse or text columns
 NODES = 2 * 10**6
+PROBLEM_BYTES = 8 * 2**30  # one array of a problem, or the iterates of one run
 
 
 def size(count: float) -> str:

@@ -12,8 +12,8 @@ _GAPS = {"", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "N
 _GAPS |= {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
 # Among words these may be real categories; among numbers they cannot.
 _GAPS_AMONG_NUMBERS = {"-", "--", "–", "—", ".", "na", "none", "nan", "-nan", "n/a", "null"}
-_PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
-_DRESSED = re.compile(r"[-+(<>~$€£¥ ]*\d[\d.,' ]*(e[+-]?\d+)?[-)%$€£¥ ]*", re.I)
+_PLAIN = re.compile(r"[+-]?(([0-9]++\.?[0-9]*+|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
+_DRESSED = re.compile(r"[-+(<>~$€£¥ ]*\d[\d.,' ]*+(e[+-]?\d+)?[-)%$€£¥ ]*", re.I)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),

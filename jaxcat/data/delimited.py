@@ -111,11 +111,12 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
 
 def _find_delimiter(lines: list[str], name: str) -> str:
     def regular_rows(delimiter: str) -> int:
-        rows: list[Row] = []
         try:
-            rows.extend(itertools.islice(_rows(lines, delimiter, name), 200))
+            rows = list(itertools.islice(_rows(lines, delimiter, name), 200))
         except JaxcatError:
-            return _usual_width(rows)[1]
+            # Quotes that fit no separator are a fault to report later, at their own line.
+            bare = [re.sub(r'"[^"]*"|"', "x", line) for line in lines[:200]]
+            rows = [Row(0, line.split(delimiter)) for line in bare]
         return _usual_width(rows)[1]
 
     # A comma or a space may lie inside cells, so the others win a tie.

@@ -80,6 +80,7 @@ def test_doubt_is_an_error_and_its_fix_works(file, content, message, fix, X):
     ("content", "options", "message"),
     [
         ("", {}, "empty"),
+        ('"Big" study\na,y\n1,2\n3,4\n', {}, "line 1.*quotes"),
         ("a,b,y\n", {}, "no rows"),
         ("y\n1\n2\n", {}, "no features"),
         ('a,y\n1,"no\n2,yes\n', {}, "line 2.*quotes"),
