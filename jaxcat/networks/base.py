@@ -1,10 +1,20 @@
 """What the engine and the methods ask of any network."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcat.base import checks, limits
+from jaxcat.base.errors import JaxcatError, unknown
 from jaxcat.base.recipe import Built
+
+if TYPE_CHECKING:
+    from jaxcat.networks.links import Links
+    from jaxcat.networks.moments import Moments
 
 
 class Clock(NamedTuple):
@@ -25,39 +35,259 @@ class Spectrum(NamedTuple):
 class Network(Built):
     """The mixing matrices W_t of n agents.
 
-    Attributes:
-        agents: n.
-        p: The consensus rate: τ rounds shrink the expected squared disagreement by 1 − p.
-        p_error: The error bar of an estimated p, and 0 where p is exact.
-        tau: τ, one full period of the schedule, or 1.
-        fixed: Whether W_t is the same at every step.
-        symmetric: Whether every W_t is symmetric.
-        doubly_stochastic: Whether every W_t is. If not, it has a row- and a column-stochastic form.
-        random: Whether W_t depends on the seed.
+    Example:
+        >>> network = jc.networks.local(jc.networks.ring(4), period=5)
+        >>> network.agents, network.tau, round(network.p, 4)
+        (4, 5, 0.8889)
     """
 
-    agents: int
-    p: Any
-    p_error: float
-    tau: int
-    fixed: bool
-    symmetric: bool
-    doubly_stochastic: bool
-    random: bool
-    spectrum: Spectrum
+    @property
+    def agents(self) -> int:
+        """n."""
+        return self.links.agents
+
+    @property
+    def tau(self) -> int:
+        """τ, one full period of the schedule, or 1."""
+        return 1
+
+    @property
+    def p(self) -> Any:
+        """The consensus rate: τ steps shrink the expected squared disagreement by 1 − p."""
+        return self._rate[0]
+
+    @property
+    def p_error(self) -> float:
+        """The error bar of an estimated p, and 0 where p is exact."""
+        return self._rate[1]
+
+    @property
+    def fixed(self) -> bool:
+        """Whether W_t is the same at every step."""
+        return self.tau == 1 and self.periodic and not self.random
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether every W_t is symmetric."""
+        return True
+
+    @property
+    def doubly_stochastic(self) -> bool:
+        """Whether every W_t is. If not, it has a row- and a column-stochastic form."""
+        return True
+
+    @property
+    def random(self) -> bool:
+        """Whether W_t depends on the seed."""
+        return self.streams > 0
+
+    @property
+    def spectrum(self) -> Spectrum:
+        """1 − λ₂ and 1 − λₙ of a fixed symmetric W. One agent has (1, 1)."""
+        require_fixed_symmetric("spectrum", self)
+        return Spectrum(1.0, 1.0) if self.agents == 1 else self._remember("_ends", self.find_ends)
+
+    @property
+    def edges(self) -> np.ndarray:
+        """(m, 2): the pairs i < j that are ever linked, in either direction."""
+        return self.linked().links.edges
+
+    @property
+    def nodes(self) -> tuple[Any, ...] | None:
+        """Each agent's id in the graph or file that it came from, if there is one."""
+        return self.__dict__.get("_nodes")
+
+    @property
+    def link_weights(self) -> Any:
+        """(m,): W_ij for each of `edges`, on a fixed symmetric network."""
+        require_fixed_symmetric("link_weights", self)
+        return self.linked().weights(Clock(0, 0, 0))[0]
+
+    def with_weights(self, weights: Any) -> "Network":
+        """This fixed network with W_ij = W_ji = weights[e] on `edges[e]`. They may be traced.
+
+        Example:
+            >>> jc.networks.path(2).with_weights([0.25]).matrix().tolist()
+            [[0.75, 0.25], [0.25, 0.75]]
+        """
+        from jaxcat.networks.fixed import with_weights
+
+        return with_weights(self, weights)
+
+    def matrix(self, step: int = 0, seed: int = 0, column: bool = False) -> np.ndarray:
+        """The dense W_t that a run with this seed uses at this step, in float64.
+
+        `column` asks for the column-stochastic form of a directed network.
+        """
+        step, seed = checks.count("step", step, 0, 2**31 - 1), checks.seed(seed)
+        limits.check_dense("matrix()", self.agents, self.agents, "Use .edges for the links.")
+        require_concrete("matrix()", self)
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            return self.dense(Clock(np.uint32(seed), np.int32(step), np.int32(step)), bool(column))
+
+    def options(self) -> list[str]:
+        """The names that `replace` takes: its own, then those of the networks that it wraps."""
+        arguments = self.recipe.arguments
+        names = [*arguments, *["agents"] * ("n" in arguments)]
+        names += [
+            name for part in _networks_in(list(arguments.values())) for name in part.options()
+        ]
+        return list(dict.fromkeys(names))
+
+    def replace(self, **changes: Any) -> Self:
+        """Make this again with some arguments changed, its own or those of what it wraps.
+
+        Example:
+            >>> jc.networks.lossy(jc.networks.ring(8), 0.2).replace(drop=0.5, agents=16)
+            lossy(network=ring(n=16), drop=0.5)
+        """
+        build, arguments = self.recipe
+        options = self.options()
+        for name in changes:
+            if name not in options:
+                raise unknown(f"argument of {build.__name__}", name, options)
+        if "n" in arguments and "agents" in changes:
+            if "n" in changes:
+                raise JaxcatError("agents is another name for n. Give one of them.")
+            changes["n"] = changes.pop("agents")
+        own = {name: changes.pop(name) for name in arguments if name in changes}
+        return build(**{key: _forward(value, changes) for key, value in (arguments | own).items()})
+
+    # What the engine calls.
 
     @property
     def workspace(self) -> int:
         """About how many rows of x one run holds at once inside a round."""
-        return self.agents
+        return self.links.workspace
 
     def laplacian(self, x: Array, clock: Clock, column: bool = False) -> Array:
         """x − W_t x for x of shape (agents, width). Each column is treated alone.
 
         W_t is the row-stochastic form, for which equal rows give exactly zero, unless `column`.
         """
-        raise NotImplementedError
+        column = column and not self.doubly_stochastic
+        return self.links.apply(self.links.spread(self.weights(clock, column), column), x)
 
     def rounds(self, clock: Clock) -> Any:
         """How many rounds W_t costs: an int or an int32 scalar, 0 for an identity by design."""
         return 1
+
+    # What wrappers call.
+
+    @property
+    def streams(self) -> int:
+        """How many layers of randomness it has. A wrapper draws from the next stream."""
+        return 0
+
+    @property
+    def periodic(self) -> bool:
+        """Whether every block of τ steps has the same law."""
+        return True
+
+    @property
+    def links(self) -> "Links":
+        """The support. Only what `linked` returns is sure to have one."""
+        raise NotImplementedError
+
+    def linked(self) -> "Network":
+        """The same W_t, with `links` and `weights`."""
+        return self
+
+    def weights(self, clock: Clock, column: bool = False) -> Any:
+        """(2, m): W_ij, then W_ji, for each link (i, j)."""
+        raise NotImplementedError
+
+    # What p and `matrix` call, on the host.
+
+    def turns(self) -> list[int]:
+        """The turns of one period at which W_t is not the identity by design."""
+        return list(range(self.tau))
+
+    def part(self, turn: int) -> tuple["Network", int]:
+        """The network that a schedule uses at one of `turns`, and that network's own turn."""
+        return self, turn
+
+    def moments(self, turn: int, column: bool = False) -> "Moments | None":
+        """The first two moments of the weights at a turn, if a formula gives them."""
+        return None
+
+    def find_rate(self) -> tuple[Any, float]:
+        """p and its error bar, uncached."""
+        from jaxcat.networks.rate import consensus_rate
+
+        return consensus_rate(self)
+
+    def find_ends(self) -> Spectrum:
+        """`spectrum`, uncached."""
+        from jaxcat.networks.rate import spectrum
+
+        return spectrum(self)
+
+    def dense(self, clock: Clock, column: bool) -> np.ndarray:
+        """`matrix`, unchecked."""
+        return np.array(_dense(self, clock, column))
+
+    @property
+    def _rate(self) -> tuple[Any, float]:
+        return (1.0, 0.0) if self.agents == 1 else self._remember("_p", self.find_rate)
+
+    def _remember(self, name: str, find: Any) -> Any:
+        if name not in self.__dict__:
+            if checks.is_traced(self):
+                return find()  # a kept tracer could outlive its trace
+            self.__dict__[name] = find()
+        return self.__dict__[name]
+
+    def __repr__(self) -> str:
+        return super().__repr__() if "_recipe" in self.__dict__ else _plain(self)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _dense(network: Network, clock: Clock, column: bool) -> Array:
+    identity = jnp.eye(network.agents)
+    return identity - network.laplacian(identity, clock, column)
+
+
+def _plain(network: Network) -> str:
+    return f"<{type(network).__name__} network of {network.agents} agents>"
+
+
+def _networks_in(value: Any) -> list[Network]:
+    if isinstance(value, list | tuple):
+        return [network for item in value for network in _networks_in(item)]
+    return [value] if isinstance(value, Network) else []
+
+
+def _forward(value: Any, changes: dict[str, Any]) -> Any:
+    if isinstance(value, Network):
+        taken = {name: changes[name] for name in value.options() if name in changes}
+        return value.replace(**taken) if taken else value
+    if changes and _networks_in(value):
+        return [_forward(item, changes) for item in value]
+    return value
+
+
+def require_network(user: str, network: Any) -> Network:
+    """Refuse what is not a network."""
+    if not isinstance(network, Network):
+        raise JaxcatError(
+            f"{user} takes a network, such as jc.networks.ring(8), not {type(network).__name__}. "
+            "from_matrix and from_graph make one from a matrix or a graph."
+        )
+    return network
+
+
+def require_fixed_symmetric(user: str, network: Any) -> None:
+    """Refuse a network that changes or has one-way weights."""
+    if not (require_network(user, network).fixed and network.symmetric):
+        fault = "is not symmetric" if network.fixed else "changes from step to step"
+        raise JaxcatError(f"{user} needs one fixed, symmetric W, but {network!r} {fault}.")
+
+
+def require_concrete(what: str, network: Network) -> None:
+    """Refuse a network whose values belong to a JAX trace."""
+    if checks.is_traced(network):
+        raise JaxcatError(
+            f"{what} of {_plain(network)} cannot be computed while its values are traced by jit, "
+            "vmap or grad. Read it outside the trace, and give the method its parameters."
+        )

@@ -1,0 +1,40 @@
+"""Who talks to whom: fixed graphs, the changing networks that wrap them, and their p and τ."""
+
+from jaxcat.networks.acceleration import chebyshev
+from jaxcat.networks.base import Network
+from jaxcat.networks.failures import lossy, offline
+from jaxcat.networks.function import from_function
+from jaxcat.networks.graphs import complete, exponential, grid, hypercube, path, ring, star, torus
+from jaxcat.networks.one_way import directed, one_peer_exponential
+from jaxcat.networks.pairs import matching, pairwise
+from jaxcat.networks.random_graphs import erdos_renyi, geometric, random_regular
+from jaxcat.networks.schedules import cycle, local
+from jaxcat.networks.sources import from_graph, from_matrix, load
+
+__all__ = [
+    "Network",
+    "chebyshev",
+    "complete",
+    "cycle",
+    "directed",
+    "erdos_renyi",
+    "exponential",
+    "from_function",
+    "from_graph",
+    "from_matrix",
+    "geometric",
+    "grid",
+    "hypercube",
+    "load",
+    "local",
+    "lossy",
+    "matching",
+    "offline",
+    "one_peer_exponential",
+    "pairwise",
+    "path",
+    "random_regular",
+    "ring",
+    "star",
+    "torus",
+]

@@ -1,0 +1,148 @@
+"""The support of a network, and gossip over it at a cost that follows the links."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcat.base import checks, limits
+from jaxcat.base.arrays import einsum, take
+from jaxcat.base.errors import JaxcatError
+from jaxcat.base.pytree import pytree
+
+_SLOTS = 12  # gathers that are unrolled
+_SMALL = 64  # up to this many agents, padding costs less than a segment sum
+_DENSE_GAIN = 32  # entries of a matrix product that cost as much as one summed arc
+
+
+class Table(NamedTuple):
+    """Weights in the layout of `Links`: W_ij for agent i and its neighbour j."""
+
+    slots: Any  # (k, n), or (n, n) when dense
+    hubs: Any  # (h,)
+    sent: "Table | None" = None  # W_ji, for a W whose columns sum to 1 but whose rows do not
+
+
+@pytree
+class Links:
+    """m undirected pairs. Arc e is W_ij of pair e, arc m + e is W_ji, and arc 2m is padding."""
+
+    agents: int
+    edges: np.ndarray  # (m, 2), i < j, sorted
+    arcs: np.ndarray  # (k, n): each agent's first k arcs; (n, n) when dense
+    neighbours: np.ndarray | None  # (k, n); None when dense
+    hubs: np.ndarray  # (3, h): agent, neighbour and arc of all that did not fit
+
+    @property
+    def count(self) -> int:
+        """m."""
+        return self.edges.shape[0]
+
+    @property
+    def workspace(self) -> int:
+        """About how many rows of x a round holds."""
+        return self.agents + self.hubs.shape[1]
+
+    def spread(self, weights: Any, column: bool = False) -> Table:
+        """Lay out weights (2, m). NumPy stays NumPy, so a fixed network does this once."""
+        sent = self.spread(weights[::-1]) if column else None
+        if isinstance(weights, np.ndarray) and isinstance(self.arcs, np.ndarray):
+            flat = np.append(weights, 0.0)
+            return Table(flat[self.arcs], flat[self.hubs[2]], sent)
+        padded = jnp.pad(jnp.ravel(weights), (0, 1))
+        # Without the barrier, XLA computes each weight again for every column of x.
+        laid = lax.optimization_barrier((take(padded, self.arcs), take(padded, self.hubs[2])))
+        return Table(*laid, sent)
+
+    def apply(self, table: Table, x: Array) -> Array:
+        """x − W x, with W's diagonal taking what the links leave."""
+        slots, hubs, sent = jax.tree.map(lambda w: jnp.asarray(w, x.dtype), table)
+        if self.neighbours is None:
+            shifted = x - x[0] if sent is None else x
+            given = (slots if sent is None else sent.slots).sum(axis=1)
+            return given[:, None] * shifted - einsum("ij,jd->id", slots, shifted)
+
+        def flow(weight: Array, back: Array | None, own: Array, other: Array) -> Array:
+            if back is None:
+                return weight[:, None] * (own - other)
+            return back[:, None] * own - weight[:, None] * other
+
+        total = jnp.zeros_like(x)
+        for k in range(self.neighbours.shape[0]):
+            term = flow(slots[k], sent and sent.slots[k], x, take(x, self.neighbours[k]))
+            total = total + term if k else term
+        if self.hubs.shape[1]:
+            agent, neighbour = self.hubs[0], self.hubs[1]
+            terms = flow(hubs, sent and sent.hubs, take(x, agent), take(x, neighbour))
+            total = total.at[agent].add(terms, indices_are_sorted=True, mode="promise_in_bounds")
+        return total
+
+    def sparse(self, weights: Any) -> Any:
+        """W without its diagonal, as a SciPy array."""
+        from scipy import sparse
+
+        i, j = np.asarray(self.edges).T
+        values = np.broadcast_to(np.asarray(weights, np.float64), (2, self.count)).ravel()
+        matrix = sparse.csr_array((values, (np.r_[i, j], np.r_[j, i])), (self.agents,) * 2)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def find(self, pairs: np.ndarray) -> np.ndarray:
+        """The place in `edges` of pairs that are all there."""
+        return np.searchsorted(_codes(self.agents, self.edges), _codes(self.agents, pairs))
+
+
+def _codes(n: int, pairs: np.ndarray) -> np.ndarray:
+    i, j = np.asarray(pairs, np.int64).reshape(-1, 2).T
+    return np.minimum(i, j) * n + np.maximum(i, j)
+
+
+def size(name: str, value: Any) -> int:
+    """A number of agents."""
+    n = checks.count(name, value)
+    if n > limits.NODES:
+        raise JaxcatError(f"{name} is {n:,}, but a network has at most {limits.NODES:,} agents.")
+    return n
+
+
+def check_links(what: str, count: float) -> None:
+    """Refuse more links than fit in memory, before making them."""
+    if 16 * count > limits.DENSE_BYTES:
+        raise JaxcatError(
+            f"{what} has about {count:,.0f} links, whose weights need {limits.size(16 * count)}; "
+            f"the limit is {limits.size(limits.DENSE_BYTES)}. Use a sparser graph."
+        )
+
+
+def all_pairs(n: int) -> np.ndarray:
+    """The links of a complete graph."""
+    check_links(f"A complete graph of {n:,} agents", n * (n - 1) / 2)
+    return np.stack(np.triu_indices(n, 1), axis=1)
+
+
+def make_links(n: int, pairs: Any) -> Links:
+    """The links of a simple graph: repeats count once, and self-loops are dropped."""
+    codes = np.sort(_codes(n, pairs))
+    i, j = np.divmod(codes[np.diff(codes, prepend=-1) > 0], n)
+    edges = np.stack([i, j], axis=1)[i != j].astype(np.int32)
+    agent, neighbour = edges.T.ravel(), edges[:, ::-1].T.ravel()
+    total, degrees = len(agent), np.bincount(agent, minlength=n)
+    if degrees.max() > _SLOTS and (n <= _SMALL or n * n <= _DENSE_GAIN * total):
+        arcs = np.full((n, n), total, np.int32)
+        arcs[agent, neighbour] = np.arange(total)
+        return Links(n, edges, arcs, None, np.zeros((3, 0), np.int32))
+
+    # A slot is worth its gather if a quarter of the agents use it.
+    k = min(_SLOTS, degrees.max() if n <= _SMALL else np.sort(degrees)[-(n // 4)])
+    arc = np.argsort(agent, kind="stable")
+    agent, neighbour = agent[arc], neighbour[arc]
+    slot = np.arange(total) - (np.cumsum(degrees) - degrees)[agent]
+    fits = slot < k
+    arcs = np.full((k, n), total, np.int32)
+    neighbours = np.tile(np.arange(n, dtype=np.int32), (k, 1))
+    arcs[slot[fits], agent[fits]] = arc[fits]
+    neighbours[slot[fits], agent[fits]] = neighbour[fits]
+    hubs = np.stack([agent, neighbour, arc])[:, ~fits].astype(np.int32)
+    return Links(n, edges, arcs, neighbours, hubs)
