@@ -1,0 +1,8 @@
+"""Objectives that are shared out among agents, with their gradients, constants and optima."""
+
+from jaxcat.problems.base import Problem
+from jaxcat.problems.generated import synthetic
+from jaxcat.problems.models import hinge, least_squares, logistic, multinomial
+from jaxcat.problems.quadratics import quadratic
+
+__all__ = ["Problem", "hinge", "least_squares", "logistic", "multinomial", "quadratic", "synthetic"]

@@ -1,0 +1,98 @@
+"""Random quadratics whose constants are chosen, not measured."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from jaxcat.base import checks
+from jaxcat.base.arrays import einsum
+from jaxcat.base.errors import JaxcatError
+from jaxcat.base.pytree import pytree
+from jaxcat.base.recipe import recipe
+from jaxcat.problems.arguments import check_size
+from jaxcat.problems.base import Optimum, derived
+from jaxcat.problems.quadratics import Quadratic
+
+
+@pytree
+class Synthetic(Quadratic):
+    """A quadratic with ∇f_i(x*) = heterogeneity · tilt_i."""
+
+    heterogeneity: Any = 0.0
+    tilt: Any = None  # (agents, dim), with mean zero and a mean squared norm of one
+
+    @derived
+    def zeta(self) -> Any:
+        return self.heterogeneity
+
+    def replace(self, **changes: Any) -> Self:
+        cheap = ("noise", "heterogeneity")
+        if changes.keys() - set(cheap):
+            return self._remake(changes, cheap)
+        fields = {name: checks.number(name, value, least=0) for name, value in changes.items()}
+        if "heterogeneity" in fields:
+            size = fields["heterogeneity"]
+            if self.agents == 1 and not checks.is_traced(size) and size > 0:
+                raise JaxcatError(
+                    "One agent cannot differ from the mean: set heterogeneity=0, or add agents."
+                )
+            traced = checks.is_traced((self.A, self.x_star))
+            shared = einsum("nij,j->ni", self.A, self.x_star) if traced else self.A @ self.x_star
+            fields["b"] = shared - size * self.tilt
+        return self._variant(changes, same_f=True, **fields)
+
+
+def _matrices(agents: int, spectrum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Matrices with the mean diag(spectrum), whose eigenvalues all stay within its ends."""
+    spread = rng.standard_normal((agents, len(spectrum), len(spectrum)))
+    spread = spread + spread.mT
+    spread -= spread.mean(0)
+    # With ‖spread‖ < 1, each direction moves by less than its room to the nearer end.
+    room = np.sqrt(np.maximum(np.minimum(spectrum - spectrum[0], 1 - spectrum), 0))
+    if agents > 1:
+        spread *= 0.9 * np.outer(room, room) / np.abs(np.linalg.eigvalsh(spread)).max()
+    return spread + np.diag(spectrum)
+
+
+@recipe
+def synthetic(
+    agents: int,
+    dim: int,
+    condition: float,
+    noise: float = 0.0,
+    heterogeneity: float = 0.0,
+    seed: int = 0,
+) -> Synthetic:
+    """A random quadratic with L = 1, μ = 1/condition, σ̄ = noise and ζ̄ = heterogeneity.
+
+    The mean Hessian has log-spaced eigenvalues from μ to 1. The agents' Hessians share its two
+    extreme directions, as they must, and differ in the rest. x* has norm 1 and equal weight on
+    every eigenvector, whatever the noise and the heterogeneity.
+
+    Example:
+        >>> problem = jc.problems.synthetic(16, 10, condition=1e4, heterogeneity=0.5)
+        >>> problem.L, problem.mu, problem.zeta
+        (1.0, 0.0001, 0.5)
+    """
+    agents, dim = checks.count("agents", agents), checks.count("dim", dim)
+    if checks.is_traced(condition):
+        raise JaxcatError(
+            "synthetic draws its matrices on the host, so condition cannot be traced. "
+            "Pass a number, or give quadratic(A, b) a traced A."
+        )
+    condition = checks.number("condition", condition, least=1, most=1e15)
+    if dim == 1 and condition != 1:
+        raise JaxcatError(f"condition={condition:g} needs two eigenvalues. Use dim of 2 or more.")
+    check_size(f"{agents:,} matrices of side {dim:,}", agents * dim**2, "Lower agents or dim.")
+    rng = np.random.default_rng(checks.seed(seed))
+    basis = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+    x = basis @ rng.choice([-1.0, 1.0], dim) / np.sqrt(dim)
+    A = basis @ _matrices(agents, np.geomspace(1 / condition, 1, dim), rng) @ basis.T
+    A = (A + A.mT) / 2
+    tilt = rng.standard_normal((agents, dim))
+    tilt -= tilt.mean(0)
+    tilt /= np.sqrt((tilt**2).sum(1).mean()) or 1
+    mean_A = A.mean(0)
+    optimum = Optimum(x, float(-x @ mean_A @ x / 2))
+    shared = Synthetic(agents, dim, A, A @ x, mean_A, 0.0, 1.0, 1 / condition, optimum, tilt=tilt)
+    return shared.replace(noise=noise, heterogeneity=heterogeneity)
