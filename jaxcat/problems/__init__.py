@@ -1,8 +1,18 @@
 """Objectives that are shared out among agents, with their gradients, constants and optima."""
 
 from jaxcat.problems.base import Problem
+from jaxcat.problems.custom_loss import custom
 from jaxcat.problems.generated import synthetic
 from jaxcat.problems.models import hinge, least_squares, logistic, multinomial
 from jaxcat.problems.quadratics import quadratic
 
-__all__ = ["Problem", "hinge", "least_squares", "logistic", "multinomial", "quadratic", "synthetic"]
+__all__ = [
+    "Problem",
+    "custom",
+    "hinge",
+    "least_squares",
+    "logistic",
+    "multinomial",
+    "quadratic",
+    "synthetic",
+]

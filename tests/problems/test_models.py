@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcat as jc
+from jaxcat.problems import hinge, least_squares, logistic, multinomial
+from jaxcat.problems.rows import Blocks, pack_blocks
+
+X = np.random.default_rng(0).standard_normal((40, 3))
+Y = np.arange(40) % 2
+
+
+def test_condition_picks_l2_and_least_squares_counts_its_own_curvature():
+    problem = least_squares((X, Y), 2, split="contiguous")
+    values = np.linalg.eigvalsh([part.T @ part / 20 for part in (X[:20], X[20:])])
+    assert (problem.L, problem.mu) == pytest.approx((values.max(), values.min()))
+    assert (problem.L_sample, problem.sigma, problem.l2) == (problem.L, 0, 0)
+    tight = problem.replace(condition=1.5)
+    assert tight.L / tight.mu == pytest.approx(1.5)
+
+
+def test_cheap_changes_share_arrays_and_the_optimum():
+    problem = logistic((X, Y), 4, condition=100)
+    batched, heavier = problem.replace(batch_size=2), problem.replace(l2=1)
+    assert batched.rows is problem.rows is heavier.rows
+    assert batched.x_star is problem.x_star
+    np.testing.assert_array_equal(heavier.x_star, logistic((X, Y), 4, l2=1).x_star)
+    assert heavier.replace(agents=5).mu == 1
+    regrouped = heavier.replace(agents=5, condition=10)
+    assert (regrouped.agents, regrouped.L / regrouped.mu) == pytest.approx((5, 10))
+
+
+def test_the_problem_keeps_its_own_copy_of_the_data():
+    features = X.copy()
+    problem = logistic((features, Y), 1, l2=1, split="contiguous")
+    features[:] = 0
+    np.testing.assert_array_equal(
+        problem.x_star, logistic((X, Y), 1, l2=1, split="contiguous").x_star
+    )
+
+
+@given(st.lists(st.integers(1, 3) | st.integers(1, 400), min_size=1, max_size=30))
+def test_blocks_hold_every_row_once_with_little_padding(sizes):
+    owner = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    rows = pack_blocks(np.arange(len(owner))[:, None], owner, owner)
+    real = rows.weights > 0
+    assert sorted(rows.features[real].ravel()) == list(range(len(owner)))
+    np.testing.assert_allclose(np.bincount(rows.labels[real], rows.weights[real]), 1)
+    assert real.size <= 1.25 * len(owner)
+
+
+def test_a9a_is_made_dense_and_needs_a_regulariser(shared):
+    problem = logistic(jc.data.load(shared / "data/libsvm/a9a"), 16, condition=1e4)
+    assert isinstance(problem.rows, Blocks) and problem.rows.owner is None
+    with pytest.raises(jc.JaxcatError, match="separable"):
+        problem.replace(l2=0)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: logistic((X, Y), 41), "more than the data's 40 rows"),
+        (lambda: logistic((X, np.arange(40) % 3), 2), "exactly two labels.*multinomial"),
+        (lambda: hinge((X, 0 * Y), 2), "at least two labels"),
+        (lambda: multinomial((X, X[:, 0]), 2), "least_squares"),
+        (lambda: least_squares((X, np.where(Y, "a", "b")), 2), "not text"),
+        (lambda: logistic((X, Y), 2, l2=1, condition=10), "not both"),
+        (lambda: logistic((X, Y), 2, l2=-1), "l2"),
+        (lambda: logistic((X, Y), 2, condition=1), "condition"),
+        (lambda: least_squares((X, Y), 2, condition=1e4), "out of reach"),
+        (lambda: logistic((X, Y), 2, batch_size=0), "batch_size"),
+        (lambda: logistic((0 * X, Y), 2), "Every feature is zero"),
+        (lambda: hinge((X, X.sum(1) > 0), 2), "separable"),
+        (lambda: logistic((X, Y), 2, test=(X[:, :2], Y)), "test has 2 features"),
+        (lambda: logistic((X, Y), 2, test=(X, Y + 1)), "label 2 in row 1"),
+        (lambda: hinge((X, Y), 2, l2=1).for_conjugate(), "smooth"),
+        (lambda: hinge((X, Y), 2, l2=1).replace(condition=10), "Unknown argument"),
+    ],
+)
+def test_bad_arguments_are_named(build, message):
+    with pytest.raises(jc.JaxcatError, match=message):
+        build()
