@@ -48,7 +48,7 @@ def _plain(name: str, pair: Any) -> tuple[np.ndarray, np.ndarray]:
 def _table(data: Dataset, train: Dataset) -> tuple[np.ndarray, np.ndarray]:
     X, y = data.X, data.y
     if is_sparse(X):
-        limits.check_dense("custom", *X.shape, "The linear models keep such data sparse.")
+        limits.check_dense("custom", len(y), X.shape[1], "The linear models keep such data sparse.")
         X = X.toarray()
     if "f" not in (y.dtype.kind, train.y.dtype.kind) or y.dtype.kind != train.y.dtype.kind:
         return X, class_numbers(y, np.unique(train.y))
@@ -71,7 +71,9 @@ def deal(data: Any, agents: Any, split: Any, seed: int, test: Any) -> tuple[Bloc
     if _is_plain_pair(test):
         held = _plain("test", test)
     else:
-        held = _table(held_out(test, Dataset(X[:1], [0]) if _is_plain_pair(data) else table), table)
+        held = _table(
+            held_out(test, Dataset(X[:1], np.zeros(1)) if _is_plain_pair(data) else table), table
+        )
     for name, ours, theirs in zip("Xy", (X, y), held, strict=True):
         if ours.shape[1:] != theirs.shape[1:]:
             raise JaxcatError(

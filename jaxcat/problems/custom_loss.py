@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ def _floats(jaxpr: Any) -> int:
 def _probe(name: str, function: Any, layout: Layout, x: np.ndarray, rows: Blocks) -> int:
     """Trace a function on the rows' shapes, and count the floats that each row adds."""
     call = f"{name}(params, X, y)"
-    if not callable(function) or not isinstance(function, Hashable):
+    if not callable(function) or function.__hash__ is None:
         raise JaxcatError(f"{name} must be a function {call}, not {type(function).__name__}.")
 
     def trace(count: int) -> Any:

@@ -170,10 +170,10 @@ class Custom(Solvable):
 
     def _bare(self, **fields: Any) -> Self:
         """Only what a gradient needs, so that every estimate shares one compilation."""
-        unused = dict.fromkeys(
+        unused: dict[str, Any] = dict.fromkeys(
             ("held_out", "batch_size", "smoothness", "row_smoothness", "optimum")
         )
-        return on_host(dataclasses.replace(self, **unused, **fields))  # type: ignore[type-var]
+        return on_host(dataclasses.replace(self, **unused, **fields))
 
     def curvatures(self, **fields: Any) -> tuple[float, float]:
         """Estimates of L and mu, from the Hessians at the start and at x* if it is known."""

@@ -84,7 +84,7 @@ def minimiser(problem: Any) -> np.ndarray:
         x = optimize.minimize(
             evaluate, problem.start, jac=True, method="L-BFGS-B", options=options
         ).x
-        initial = np.linalg.norm(evaluate(problem.start)[1])
+        initial = float(np.linalg.norm(evaluate(problem.start)[1]))
         # Values stop telling points apart at half the digits; Newton's method gets the rest.
         for _ in range(8):
             gradient = evaluate(x)[1]

@@ -45,6 +45,7 @@ class Linear(Solvable):
     l2: Any
     batch_size: int | None
     optimum: Optimum | None = None
+    conjugating: bool = False  # whether `workspace` counts the conjugate oracle
 
     @derived
     def smooth(self) -> bool:
@@ -88,6 +89,10 @@ class Linear(Solvable):
         if self.batch_size is not None:
             drawn = 3 * outputs * self.agents * self.batch_size
             passes.append(self.rows.footprint(self.batch_size, outputs) + drawn)
+        if self.conjugating:
+            blocks = len(self.rows.weights)
+            hessians = self.dim * (self.rows.weights.size + 3 * blocks * self.dim) * self._formed
+            passes.append(2 * passes[0] + hessians + 8 * self.agents * self.dim)
         return max(passes) + 2 * self.agents * self.dim
 
     def params(self, x: Any) -> Any:
@@ -145,15 +150,19 @@ class Linear(Solvable):
             gram = rows.gram(self.kind.curvature(rows.scores(x), rows.labels))
             return (gram + self.l2 * jnp.eye(self.dim, dtype=x.dtype)).astype(x.dtype)
 
-        # Hessians pay off only where they are no larger than the rows themselves.
-        formed = isinstance(rows, Blocks) and not self.kind.outputs
-        formed = formed and self.dim <= min(_FORMED, max(32, 4 * rows.weights.shape[1]))
         smoothness = jnp.asarray(self.L, u.dtype)
-        return oracle.conjugate(self, u, guess, hessians if formed else None, smoothness)
+        return oracle.conjugate(self, u, guess, hessians if self._formed else None, smoothness)
+
+    @property
+    def _formed(self) -> bool:
+        """Whether to form Hessians: where they are small, and not far larger than the rows."""
+        if not isinstance(self.rows, Blocks) or self.kind.outputs:
+            return False
+        return self.dim <= min(_FORMED, max(32, 4 * self.rows.weights.shape[1]))
 
     def for_conjugate(self) -> Self:
         self.require_conjugate()
-        return self
+        return self._variant({}, same_f=True, conjugating=True)
 
     def replace(self, **changes: Any) -> Self:
         cheap = ("l2", "condition", "batch_size") if self.smooth else ("l2", "batch_size")

@@ -202,5 +202,6 @@ def _pack_nonzeros(X: Any, y: np.ndarray, owner: np.ndarray) -> Nonzeros:
     slots = owner[row] * X.shape[1] + X.indices
     shards = (part.astype(np.int32) for part in (owner, np.cumsum(sizes) - sizes, sizes))
     places = (part.astype(np.int32) for part in (X.indices, slots, row, X.indptr))
-    fields = (y[order], 1 / sizes[owner], *shards, X.data, *places)
-    return Nonzeros(*fields, int(X.shape[1]), int(lengths.max()))  # type: ignore[call-arg]
+    fields: list[Any] = [y[order], 1 / sizes[owner], *shards, X.data, *places]
+    fields += [int(X.shape[1]), int(lengths.max())]
+    return Nonzeros(*fields)

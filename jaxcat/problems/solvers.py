@@ -39,7 +39,7 @@ def newton(
         z = data.X @ x
         slopes = loss.slope(z, data.y)
         gradient = data.pull(slopes) + l2 * (x - centre)
-        size, length = np.linalg.norm(gradient), np.linalg.norm(x)
+        size, length = float(np.linalg.norm(gradient)), np.linalg.norm(x)
         errors = np.abs(slopes) + scale_rows(norms * length, loss.curvature(z, data.y))
         rounding = EPS * (scale_rows(data.weights * norms, errors).sum() + l2 * length)
         # That estimate is generous, so go on for as long as steps still help.
