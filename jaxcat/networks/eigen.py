@@ -74,13 +74,10 @@ def second_modulus(factors: list[Any]) -> float:
     if n <= DENSE:
         return float(np.sort(np.abs(np.linalg.eigvals(product(np.eye(n)))))[-2])
     options = {"k": 6, "v0": _start(n), "ncv": 40, "tol": 1e-11, "return_eigenvectors": False}
-    if _is_narrow(sum(factors[1:], factors[0])) and len(factors) == 1 and n > 4 * DENSE:
-        restarts = 20  # ring-like: the eigenvalues crowd near 1, where inversion finds them
-    else:
-        restarts = _RESTARTS
     try:
-        values = linalg.eigs(operator(product, n), maxiter=restarts, **options)
+        values = linalg.eigs(operator(product, n), maxiter=_RESTARTS // 5, **options)
     except linalg.ArpackNoConvergence:
+        # Slow mixing crowds the largest eigenvalues near 1, where inversion finds them.
         values = linalg.eigs(product(sparse.eye_array(n)).tocsc(), sigma=1 + 1e-6, **options)
     return float(np.sort(np.abs(values))[-2])
 

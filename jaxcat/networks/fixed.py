@@ -77,6 +77,9 @@ class Complete(Network):
     def moments(self, turn: int, column: bool = False) -> Moments | None:
         return self.linked().moments(turn)
 
+    def find_rate(self) -> tuple[Any, float]:
+        return self.strength * (2 - self.strength), 0.0
+
     def find_ends(self) -> Spectrum:
         return Spectrum(self.strength, self.strength)
 

@@ -115,7 +115,7 @@ def _inspect(function: Any, links: Links) -> tuple[int, bool, bool]:
     except (TypeError, IndexError) as error:
         raise JaxcatError(
             f"function(step, key) failed under JAX's tracing: {str(error).splitlines()[0]} "
-            "Write it with jax.numpy: use jnp.where for a choice, and index a jnp array for a table."
+            "Write it with jax.numpy: jnp.where for a choice, and a jnp array for a table."
         ) from error
     shape, n = traced.out_avals[0].shape, links.agents
     if shape not in ((n, n), (links.count,)):

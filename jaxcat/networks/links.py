@@ -53,8 +53,10 @@ class Links:
             return Table(flat[self.arcs], flat[self.hubs[2]], sent)
         padded = jnp.pad(jnp.ravel(weights), (0, 1))
         # Without the barrier, XLA computes each weight again for every column of x.
-        laid = lax.optimization_barrier((take(padded, self.arcs), take(padded, self.hubs[2])))
-        return Table(*laid, sent)
+        slots, hubs = lax.optimization_barrier(
+            (take(padded, self.arcs), take(padded, self.hubs[2]))
+        )
+        return Table(slots, hubs, sent)
 
     def apply(self, table: Table, x: Array) -> Array:
         """x − W x, with W's diagonal taking what the links leave."""

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcat.base import checks
 from jaxcat.base.arrays import take
 from jaxcat.base.pytree import pytree
 from jaxcat.base.recipe import recipe
 from jaxcat.networks import validation
 from jaxcat.networks.base import Clock, Network
+from jaxcat.networks.fixed import Fixed
 from jaxcat.networks.moments import Moments
 from jaxcat.networks.wrapper import RandomWrapper, two_way_base
 
@@ -31,8 +33,12 @@ def _averaging(pattern: Any, chance: float, apart: float | None) -> Moments:
 class Pairwise(RandomWrapper):
     """One link, among those that are up."""
 
+    all_up: bool  # known ahead, so that no step has to count them
+
     def _choose(self, clock: Clock) -> tuple[Array, Array]:
         """A link, and whether any was up."""
+        if self.all_up:
+            return self.draws(clock).integers(jnp.full(1, self.links.count))[0, 0], jnp.array(True)
         up = jnp.cumsum(self.network.weights(clock)[0] != 0, dtype=jnp.int32)
         rank = self.draws(clock).integers(jnp.maximum(up[-1:], 1))[0, 0]
         return jnp.argmax(up > rank), up[-1] > 0
@@ -99,6 +105,8 @@ class Matching(RandomWrapper):
         degrees = np.diff(inner.mean.tocsr().indptr)
         if degrees.max() <= 1:
             return Moments((inner.mean != 0) * 0.5)
+        if 2 * degrees.max() == degrees.sum():
+            return _averaging(inner.mean, 1 / degrees.max(), 0.0)  # a star: one link at a time
         if (degrees == n - 1).all():
             odd = n - 1 + n % 2  # a complete graph: every partner is equally likely
             return _averaging(inner.mean, 1 / odd, odd / (odd - 2))
@@ -129,7 +137,9 @@ def pairwise(network: Network) -> Network:
     Reference:
         Boyd, Ghosh, Prabhakar and Shah (2006), IEEE Trans. Inf. Theory 52(6).
     """
-    return Pairwise(two_way_base("pairwise", network, _WHY))
+    base = two_way_base("pairwise", network, _WHY)
+    known = isinstance(base, Fixed) and not checks.is_traced(base)
+    return Pairwise(base, known and bool(np.all(base.link_weights)))
 
 
 @recipe
@@ -137,7 +147,7 @@ def matching(network: Network) -> Network:
     """At each step the pairs of a random maximal matching average.
 
     The links that are up are visited in a random order, and each is taken if both ends are free.
-    p is exact on a ring and on a complete graph, and estimated elsewhere: see `p_error`.
+    p is exact on a ring, a star and a complete graph, and estimated elsewhere: see `p_error`.
 
     Example:
         >>> round(jc.networks.matching(jc.networks.complete(6)).p, 6)

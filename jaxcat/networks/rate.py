@@ -10,6 +10,7 @@ from jaxcat.base.arrays import einsum
 from jaxcat.base.errors import JaxcatError
 from jaxcat.networks import eigen, moments, sampling
 from jaxcat.networks.base import Clock, Network, Spectrum, require_concrete
+from jaxcat.networks.fixed import Complete
 
 BLOCKS = 8  # looked at, where the blocks of τ steps differ
 
@@ -34,14 +35,13 @@ def spectrum(network: Network) -> Spectrum:
 
 def consensus_rate(network: Network) -> tuple[Any, float]:
     """p and its error bar, which is 0 where p is exact."""
-    traced = checks.is_traced(network)
-    if network.fixed and network.symmetric:
-        low, high = network.spectrum
-        return (jnp.minimum if traced else min)(low * (2 - low), high * (2 - high)), 0.0
-    if traced:
+    if checks.is_traced(network):
+        # A traced matrix is only taken to be symmetric, so use the form that holds for any.
         laplacian = _traced_laplacian("p", network)
         deficit = laplacian + laplacian.T - einsum("ki,kj->ij", laplacian, laplacian)
-        return jnp.linalg.eigvalsh(deficit)[1], 0.0
+        return jnp.linalg.eigvalsh(deficit + 2 / network.agents)[0], 0.0
+    if network.fixed and network.symmetric:
+        return min(end * (2 - end) for end in network.spectrum), 0.0
     find = _block_rate if network.doubly_stochastic else directed_rate
     rates, errors = zip(*(find(parts) for parts in blocks(network)), strict=True)
     # Later blocks are unseen, so the spread of those seen joins the error bar.
@@ -64,8 +64,6 @@ def directed_rate(parts: list[tuple[Network, int]]) -> tuple[float, float]:
 
 
 def _block_rate(parts: list[tuple[Network, int]]) -> tuple[float, float]:
-    from jaxcat.networks.fixed import Complete
-
     if any(isinstance(part, Complete) and part.p == 1 for part, _ in parts):
         return 1.0, 0.0
     steps = [law for part, turn in parts if (law := part.moments(turn)) is not None]

@@ -52,6 +52,9 @@ def sampled_rate(parts: list[tuple[Network, int]]) -> tuple[float, float]:
     removed = _removed(second, np.tile(vector, count)).reshape(count, n)
     rates = (removed * (2 * vector - removed)).sum(axis=1)
     high, spread = rates.mean(), rates.std(ddof=1) / np.sqrt(count)
+    if high == 0 or low < 1e-9 * high:
+        # The samples missed a link that the network needs, so they only bound p from above.
+        high = max(high, 1 / count)
     error = abs(high - low) / 2 + _STANDARD_ERRORS * spread
     return float(min((low + high) / 2, 1)), float(max(error, np.finfo(float).eps))
 

@@ -14,7 +14,7 @@ from jaxcat.base.pytree import pytree
 from jaxcat.base.recipe import recipe
 from jaxcat.networks import inputs, rate, validation
 from jaxcat.networks.base import Clock, Network, Spectrum, require_network
-from jaxcat.networks.fixed import graph_network
+from jaxcat.networks.fixed import graph_network, named
 from jaxcat.networks.links import Links, make_links
 from jaxcat.networks.moments import Moments
 from jaxcat.networks.one_way import directed_network
@@ -141,9 +141,7 @@ class Cycle(Network):
                 raise JaxcatError("A cycle that is traced cannot be wrapped. Wrap it outside jit.")
             union = make_links(self.agents, self.edges)
             places = tuple(union.find(part.edges).astype(np.int32) for part in parts)
-            made = Cycle(parts, union, places)
-            made.__dict__["_nodes"] = self.nodes
-            return made
+            return named(Cycle(parts, union, places), self.nodes)
 
         return self._remember("_linked", build) if self.union is None else self
 
@@ -207,8 +205,7 @@ def cycle(networks: Sequence[Any]) -> Network:
     parts = tuple(_part(f"networks[{at}]", part, nodes) for at, part in enumerate(networks))
     if len(sizes := {part.agents for part in parts}) > 1:
         raise JaxcatError(f"networks must have one number of agents, not {sorted(sizes)}.")
-    made = Cycle(parts, None, None)
-    made.__dict__["_nodes"] = tuple(nodes) or None
+    made = named(Cycle(parts, None, None), nodes or None)
     # A part that mixes in a single step is enough: the others cannot undo it.
     sure = any(isinstance(part, Network) and len(part.turns()) == 1 for part in networks)
     if not checks.is_traced(made) and not (sure and made.doubly_stochastic):
@@ -217,8 +214,11 @@ def cycle(networks: Sequence[Any]) -> Network:
 
 
 def _nodes(networks: Sequence[Any]) -> dict[Any, int]:
-    """The place of each id. Ids 0 … n − 1 are their own places, as they are in a matrix."""
+    """The place of each graph's ids: as in a network that has them, or 0 … n − 1 as they are."""
     ids = list(dict.fromkeys(node for part in networks if inputs.is_graph(part) for node in part))
+    for part in networks:
+        if isinstance(part, Network) and part.nodes and set(ids) <= set(part.nodes):
+            return {node: at for at, node in enumerate(part.nodes)}
     numbered = range(len(ids))
     return {node: at for at, node in enumerate(numbered if set(ids) == set(numbered) else ids)}
 
