@@ -24,13 +24,13 @@ def laplacian_of(weights: Any) -> Any:
 
 def smallest(matrix: Any) -> tuple[float, np.ndarray]:
     """The least eigenvalue on vectors that sum to zero, and its unit vector."""
-    from scipy import linalg, sparse
+    from scipy import sparse
 
     n, stored = matrix.shape[0], sparse.issparse(matrix)
     top = _bound(matrix) if stored else 1.0
     if _is_dense(matrix):
         full = matrix.toarray() if stored else matrix @ np.eye(n)
-        vector = linalg.eigh(full + (2 * top or 1) / n, subset_by_index=(0, 0))[1][:, 0]
+        vector = np.linalg.eigh(full + (2 * top or 1) / n)[1][:, 0]
     else:
         found = None
         if not (stored and _is_narrow(matrix)):
