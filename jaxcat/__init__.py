@@ -1,6 +1,32 @@
-"""jaxcat."""
+"""jaxcat: decentralized stochastic optimisation, compiled with JAX."""
 
-from jaxcat import data
+from jaxcat import data, methods, networks, problems, theory
+from jaxcat._version import __version__
 from jaxcat.base.errors import JaxcatError
+from jaxcat.engine.devices import enable_compilation_cache
+from jaxcat.engine.simulate import simulate
+from jaxcat.engine.storage import load, save
+from jaxcat.engine.sweep import DivergenceWarning, run, sweep
+from jaxcat.methods.base import method
+from jaxcat.methods.context import Context
+from jaxcat.theory.constants import Constants
 
-__all__ = ["JaxcatError", "data"]
+__all__ = [
+    "Constants",
+    "Context",
+    "DivergenceWarning",
+    "JaxcatError",
+    "__version__",
+    "data",
+    "enable_compilation_cache",
+    "load",
+    "method",
+    "methods",
+    "networks",
+    "problems",
+    "run",
+    "save",
+    "simulate",
+    "sweep",
+    "theory",
+]

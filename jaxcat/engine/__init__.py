@@ -1,0 +1,1 @@
+"""Runs and sweeps. The engine knows no method by name."""

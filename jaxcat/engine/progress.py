@@ -1,0 +1,24 @@
+"""The progress bar, for a terminal or a notebook."""
+
+import importlib.util
+import sys
+from typing import Any
+
+_DELAY = 1.5  # seconds: short work shows no bar
+
+
+def bar(total: float, enabled: bool, label: str) -> Any:
+    """A tqdm bar. It stays silent in a log file."""
+    in_notebook = "ipykernel" in sys.modules
+    if in_notebook and importlib.util.find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm  # type: ignore[assignment]
+    return tqdm(
+        total=total,
+        desc=label,
+        disable=not enabled or (False if in_notebook else None),
+        delay=_DELAY,
+        leave=False,
+        bar_format="{l_bar}{bar}| {elapsed} so far, {remaining} to go",
+    )

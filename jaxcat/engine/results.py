@@ -1,0 +1,121 @@
+"""Finished tiles, gathered into the result: in memory, or straight into its file."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+
+from jaxcat.engine.metrics import COSTS
+from jaxcat.engine.plan import Plan
+from jaxcat.engine.storage import atomically
+from jaxcat.engine.tiles import Tile
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _filled(rows: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+    """`rows` as float64, padded with NaN."""
+    full = np.full(shape, np.nan)
+    if rows is not None:
+        full[tuple(map(slice, rows.shape))] = rows
+    return full
+
+
+class Results:
+    """Holds the result in memory. `single` leaves out the dimension of seeds."""
+
+    def __init__(self, plan: Plan, attributes: dict[str, Any], single: bool) -> None:
+        request = self._request = plan.request
+        self._attributes = attributes
+        self._dims = request.grid.dims + (() if single else ("seed",))
+        self._shape = request.grid.shape + (() if single else (len(plan.seeds),))
+        self._coordinates = request.grid.coordinates() | {"step": request.points}
+        if not single:
+            self._coordinates["seed"] = plan.seeds.astype(np.int64)
+        # Each large variable's own dimensions, and their sizes.
+        self._variables = {name: {"step": len(request.points)} for name in (*plan.metrics, *COSTS)}
+        if request.iterates:
+            self._variables["x"] = dict(zip(("agent", "dim"), plan.x_shape, strict=True))
+        self.diverged = np.zeros(request.runs, bool)
+        self._stopped = np.full(request.runs, np.nan)
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def add(self, tile: Tile) -> None:
+        """Take in a finished tile."""
+        stopped = np.where(tile.ends["stopped"] < 0, np.nan, tile.ends["stopped"])
+        self.diverged[tile.runs], self._stopped[tile.runs] = tile.ends["diverged"], stopped
+        values = tile.joined_records() | {"x": tile.ends["x"]}
+        after = self._request.points > stopped[:, None]
+        for name, sizes in self._variables.items():
+            rows = _filled(values.get(name), (len(tile.runs), *sizes.values()))
+            if name != "x":
+                rows[after] = np.nan
+            self._write(name, tile.runs, rows)
+
+    def _write(self, name: str, runs: np.ndarray, rows: np.ndarray) -> None:
+        if name not in self._arrays:
+            self._arrays[name] = np.empty((self._request.runs, *rows.shape[1:]))
+        self._arrays[name][runs] = rows
+
+    def _outcomes(self) -> dict[str, Any]:
+        outcomes = {"status": np.where(self.diverged, "diverged", "ok")}
+        if self._request.stop is not None:
+            outcomes["stopped_at"] = self._stopped
+        return {
+            name: (self._dims, values.reshape(self._shape)) for name, values in outcomes.items()
+        }
+
+    def dataset(self) -> "xr.Dataset":
+        """The result, once every tile is in."""
+        import xarray as xr
+
+        variables = {
+            name: ((*self._dims, *sizes), self._arrays[name].reshape(*self._shape, *sizes.values()))
+            for name, sizes in self._variables.items()
+        }
+        return xr.Dataset(variables | self._outcomes(), self._coordinates, self._attributes)
+
+
+class FileResults(Results):
+    """Writes each tile into the netCDF file as it comes."""
+
+    _file: BinaryIO
+
+    @contextlib.contextmanager
+    def writing(self, path: Path) -> Iterator[None]:
+        """Take tiles within this block. The file appears, whole, at its end."""
+        import xarray as xr
+
+        with atomically(path) as partial:
+            frame = xr.Dataset(coords=self._coordinates, attrs=self._attributes)
+            frame.to_netcdf(partial, engine="h5netcdf")
+            self._offsets = self._allocate(partial)
+            with open(partial, "r+b", buffering=0) as self._file:
+                yield
+            xr.Dataset(self._outcomes()).to_netcdf(partial, mode="a", engine="h5netcdf")
+
+    def _allocate(self, path: Path) -> dict[str, int]:
+        """Make room for each variable, unchunked, so that a run's values have a plain offset."""
+        import h5netcdf
+        import h5py
+
+        with h5netcdf.File(path, "a") as file:
+            for name, sizes in self._variables.items():
+                for dim in sizes.keys() - file.dimensions.keys():
+                    file.dimensions[dim] = sizes[dim]
+                variable = file.create_variable(name, (*self._dims, *sizes), "<f8")
+                variable[(0,) * variable.ndim] = np.nan  # HDF5 allocates at the first write
+        with h5py.File(path, "r") as file:
+            return {name: file[name].id.get_offset() for name in self._variables}
+
+    def _write(self, name: str, runs: np.ndarray, rows: np.ndarray) -> None:
+        starts = [0, *(np.flatnonzero(np.diff(runs) != 1) + 1).tolist(), len(runs)]
+        for start, end in itertools.pairwise(starts):
+            self._file.seek(self._offsets[name] + int(runs[start]) * rows[0].nbytes)
+            data = memoryview(rows[start:end].astype("<f8", copy=False)).cast("B")
+            while data:
+                data = data[self._file.write(data) :]

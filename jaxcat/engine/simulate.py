@@ -1,0 +1,137 @@
+"""One run as a pure function, for use inside a user's own `jit`, `vmap` and `grad`."""
+
+import math
+import sys
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcat.base import checks
+from jaxcat.base.pytree import pytree
+from jaxcat.engine import arguments, driver
+from jaxcat.engine.metrics import choose
+from jaxcat.networks.base import Network
+from jaxcat.problems.base import Problem
+
+
+@pytree
+class Trace:
+    """What `simulate` returns: a pytree with a result's variables as attributes.
+
+    `status` is text, so under a trace use the boolean `diverged`.
+    """
+
+    arrays: dict[str, Array]
+
+    def __getattr__(self, name: str) -> Array:
+        arrays = self.__dict__.get("arrays", {})
+        if name not in arrays:
+            raise AttributeError(f"This run has no {name}. It has: {', '.join(arrays)}.")
+        return arrays[name]
+
+    @property
+    def status(self) -> Any:
+        return np.where(self.diverged, "diverged", "ok")[()]
+
+    def __repr__(self) -> str:
+        return f"Trace({', '.join(self.arrays)})"
+
+
+def simulate(
+    method: Any,
+    problem: Problem,
+    network: Network,
+    steps: int,
+    seed: Any = 0,
+    x0: Any = None,
+    record_every: int | None = None,
+    *,
+    record_at: Any = None,
+    metrics: Any = None,
+) -> Trace:
+    """Run once, as nested `lax.scan`s, in the caller's precision.
+
+    The arguments are those of `jc.run`. The floats of the method, the problem and the network,
+    the seed and x0 may be traced. Checks of traced values are skipped, a loop length that
+    would depend on one must be given, and x* is held fixed. Reverse-mode derivatives keep
+    about √steps states in memory, and compute the rest again.
+
+    Returns:
+        A pytree with `step`, `x`, `diverged`, the costs and the metrics as attributes.
+
+    Example:
+        >>> import jax
+        >>> problem = jc.problems.synthetic(agents=4, dim=3, condition=10)
+        >>> def final_gap(step_size):
+        ...     method = jc.methods.DSGD(step_size)
+        ...     return jc.simulate(method, problem, jc.networks.ring(4), steps=20).gap[-1]
+        >>> bool(jax.grad(final_gap)(0.1) < 0)
+        True
+    """
+    for name, value in (("method", method), ("problem", problem), ("network", network)):
+        arguments.check_kind(name, value)
+    steps, x0 = arguments.check_steps(steps), arguments.check_x0(x0)
+    points = arguments.recorded_steps(steps, record_every, record_at)
+    seed = seed.astype(jnp.uint32) if checks.is_traced(seed) else np.uint32(checks.seed(seed))
+    constants = arguments.constants_of(problem, network, x0, steps)
+    method, problem = arguments.ready(method, problem, constants)
+    spec = driver.Spec(choose(metrics, method, problem), problem.random)
+    if (
+        notice := hasattr(method, "notice")
+        and not checks.is_traced(method)
+        and method.notice(steps)
+    ):
+        print(notice, file=sys.stderr)
+
+    # Pauses between distant records bound what a derivative has to keep.
+    longest = max(math.isqrt(steps), min(int(np.diff(points).max(initial=1)), 100))
+    spans = np.diff(points)
+    stops = np.union1d(points, np.arange(0, steps, longest) if (spans > longest).any() else [0])
+    run = driver.Run(method, problem, network, x0, {})
+    with driver.explained(method):
+        values = _scan(
+            run,
+            seed,
+            stops.astype(np.int32),
+            np.isin(stops, points),
+            np.searchsorted(stops, points).astype(np.int32),
+            spec,
+            int(np.diff(stops).max(initial=1)),
+        )
+    return Trace(values)
+
+
+def _in_precision(leaf: Array) -> Array:
+    return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+
+@partial(jax.jit, static_argnames=("spec", "span"))
+def _scan(
+    run: driver.Run, seed: Array, stops: Array, counts: Array, kept: Array, spec: Any, span: int
+) -> dict[str, Array]:
+    run = jax.tree.map(_in_precision, run)
+    start = driver.begin(run, seed, spec)
+    bursts: list[int | None] = []
+    jax.eval_shape(lambda carry: bursts.append(driver.iterate(run, seed, spec, carry)[1]), start)
+
+    def advance(carry: driver.Carry, stop: Array) -> driver.Carry:
+        if bursts[0] is None:
+            return driver.advance(run, seed, spec, carry, stop)
+
+        def step(now: driver.Carry, _: None) -> tuple[driver.Carry, None]:
+            go = jax.checkpoint(lambda now: driver.iterate(run, seed, spec, now)[0])
+            return lax.cond(now.steps < stop, go, lambda now: now, now), None
+
+        return lax.scan(step, carry, length=-(-span // bursts[0]))[0]
+
+    @jax.checkpoint
+    def segment(carry: driver.Carry, at: tuple[Array, Array]) -> tuple[driver.Carry, Any]:
+        return driver.record(run, spec, advance(carry, at[0]), *at)
+
+    end, values = lax.scan(segment, start, (stops, counts))
+    values = {name: value[kept] for name, value in {**values, "step": stops}.items()}
+    return {**values, "x": driver.output(end), "diverged": end.diverged}

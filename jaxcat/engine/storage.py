@@ -1,0 +1,100 @@
+"""Results on disk: netCDF, which plain xarray opens too."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcat.base.errors import JaxcatError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+_LAZY_ABOVE = 256e6  # bytes
+
+
+class ExistsError(JaxcatError, FileExistsError):
+    """A file is in the way."""
+
+
+def check_version(what: str, found: Any, known: int) -> None:
+    """Refuse stored data from a later release."""
+    if not isinstance(found, int) and getattr(getattr(found, "dtype", None), "kind", "") != "i":
+        raise JaxcatError(f"{what} has the format version {found!r}, which is not a whole number.")
+    if found > known:
+        raise JaxcatError(
+            f"{what} has format version {found}, but this jaxcat reads versions up to {known}. "
+            "It was written by a newer release: upgrade jaxcat."
+        )
+
+
+def check_free(path: Path, overwrite: bool, how: str = "overwrite=True") -> None:
+    """Refuse a path that cannot be written, or only by replacing a file unasked."""
+    if path.is_dir():
+        raise JaxcatError(f"{path} is a folder. Give a file's name, such as {path / 'result.nc'}.")
+    if path.exists() and not overwrite:
+        raise ExistsError(f"{path} already exists. Choose another name, or pass {how}.")
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise JaxcatError(f"{path} cannot be written: {folder} is not a writable folder.")
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Give a path to write to, which becomes `path` only if all goes well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield partial
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save(result: "xr.Dataset", path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write a result as netCDF. An existing file is replaced only if `overwrite`.
+
+    Example:
+        >>> problem = jc.problems.synthetic(agents=4, dim=3, condition=10)
+        >>> result = jc.run(jc.methods.DSGD(), problem, jc.networks.ring(4), steps=200)
+        >>> jc.save(result, "result.nc")
+        >>> jc.load("result.nc").identical(result)
+        True
+    """
+    if not hasattr(result, "data_vars"):
+        raise JaxcatError(
+            f"save takes a result (an xarray Dataset) and then a path, not {type(result).__name__}."
+        )
+    path = Path(path).expanduser()
+    check_free(path, overwrite)
+    with atomically(path) as partial:
+        # Encodings left by an earlier load would cut longer labels short.
+        stamped = result.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
+        stamped.to_netcdf(partial, engine="h5netcdf")
+
+
+def load(path: str | os.PathLike, *, lazy: bool | None = None) -> "xr.Dataset":
+    """Read a result written by `save` (which has an example) or by a sweep's `out=`.
+
+    Args:
+        lazy: Keep the file open and read values when they are used. By default, above 256 MB.
+    """
+    import xarray as xr
+
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no result file at {path}.")
+    try:
+        result = xr.open_dataset(path, engine="h5netcdf", cache=False)
+        if not (path.stat().st_size > _LAZY_ABOVE if lazy is None else lazy):
+            with result:
+                result.load()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise JaxcatError(f"{path} is damaged, or is not a netCDF result: {error}") from error
+    if "format_version" not in result.attrs:
+        raise JaxcatError(f"{path} is not a jaxcat result. Open it with xarray.open_dataset.")
+    check_version(str(path), result.attrs["format_version"], FORMAT_VERSION)
+    return result

@@ -1,0 +1,60 @@
+"""What a method requires of a problem and a network."""
+
+import dataclasses
+from typing import Any, Literal
+
+from jaxcat.base import checks
+from jaxcat.networks.base import Network
+from jaxcat.problems.base import Problem
+
+_NETWORKS = ("server", "any", "doubly stochastic", "fixed", "fixed symmetric")
+
+
+@dataclasses.dataclass(frozen=True)
+class Needs:
+    """A method's requirements. A pairing that does not meet them is refused before it compiles.
+
+    Attributes:
+        network: "server" (the network is not used), "any" (directed ones too),
+            "doubly stochastic" (it may change), "fixed" (and doubly stochastic), or
+            "fixed symmetric".
+        strongly_convex: μ must be above zero.
+        smooth: The loss must be smooth.
+        exact_gradients: No noise and no batches.
+        conjugate: It calls the conjugate oracle.
+
+    Example:
+        >>> jc.methods.DSGD().needs.network
+        'doubly stochastic'
+    """
+
+    network: Literal["server", "any", "doubly stochastic", "fixed", "fixed symmetric"] = "any"
+    strongly_convex: bool = False
+    smooth: bool = False
+    exact_gradients: bool = False
+    conjugate: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("kind of network", self.network, _NETWORKS)
+
+    def unmet(self, problem: Problem, network: Network) -> str | None:
+        """What is missing, worded to follow "needs", or None. Traced values are not checked."""
+        level = _NETWORKS.index(self.network)
+        if level >= 2 and not network.doubly_stochastic:
+            return "doubly stochastic mixing, and this network is directed and unbalanced"
+        if level >= 3 and not network.fixed:
+            return "a fixed network, and this one changes from step to step"
+        if level >= 4 and not network.symmetric:
+            return "a symmetric mixing matrix, and this network's is not"
+        if self.smooth and not problem.smooth:
+            return "a smooth loss, and this problem's is not"
+        if self.strongly_convex and not checks.is_traced(problem.mu) and not problem.mu > 0:
+            return "μ > 0, and this problem has μ = 0 (give it l2 or condition)"
+        if self.exact_gradients and problem.random and not checks.is_traced(problem):
+            return "exact gradients, and this problem has noise or batches"
+        return None
+
+
+def needs_of(method: Any) -> Needs:
+    """What `method` declares."""
+    return getattr(method, "needs", None) or Needs()

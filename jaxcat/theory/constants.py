@@ -1,0 +1,117 @@
+"""The scalars from which defaults and bounds are derived."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcat.base.checks import is_traced
+from jaxcat.base.errors import JaxcatError
+from jaxcat.networks.base import Network, Spectrum
+from jaxcat.problems.base import Problem
+
+
+class Constants:
+    """What a method may know before it runs: the paper's scalars, never the optimum.
+
+    A method's `resolve` receives one. Each value is computed when it is first read.
+
+    Attributes:
+        L: The smoothness for default steps: L, or L + (L_sample − L)/batch_size with batches.
+        L_sample, mu, sigma, zeta: The problem's. `sigma` and `zeta` are None where x* is unknown.
+        p, tau, spectrum: The network's. `spectrum` is (1 − λ₂, 1 − λₙ) of a fixed symmetric W.
+        network: The network itself.
+        agents, dim, steps: The sizes, and the budget of the run.
+        start_gap, start_distance: f(x̄₀) − f* and ‖x̄₀ − x*‖², or None where x* is unknown.
+
+    Example:
+        >>> problem = jc.problems.synthetic(agents=4, dim=3, condition=100)
+        >>> constants = jc.Constants(problem, jc.networks.complete(4))
+        >>> round(constants.L / constants.mu), constants.tau
+        (100, 1)
+    """
+
+    def __init__(
+        self, problem: Problem, network: Network, x0: Any = None, steps: int | None = None
+    ) -> None:
+        self._problem, self._x0, self._kappa = problem, x0, 0.0
+        self.network, self.steps = network, steps
+        self.agents, self.dim = problem.agents, problem.dim
+
+    def shifted(self, kappa: Any) -> "Constants":
+        """The constants of f + (κ/2)‖x − y‖², with f's σ̄ and ζ̄, as the paper takes them."""
+        other = Constants(self._problem, self.network, self._x0, self.steps)
+        other._kappa = self._kappa + kappa
+        return other
+
+    @property
+    def L(self) -> Any:
+        problem = self._problem
+        excess = (problem.L_sample - problem.L) / problem.batch_size if problem.batch_size else 0
+        return problem.L + excess + self._kappa
+
+    @property
+    def L_sample(self) -> Any:
+        return self._problem.L_sample + self._kappa
+
+    @property
+    def mu(self) -> Any:
+        return self._problem.mu + self._kappa
+
+    @property
+    def smooth(self) -> bool:
+        return self._problem.smooth
+
+    @property
+    def sigma(self) -> Any:
+        return self._problem.sigma
+
+    @property
+    def zeta(self) -> Any:
+        return self._problem.zeta
+
+    @property
+    def p(self) -> Any:
+        return self.network.p
+
+    @property
+    def tau(self) -> int:
+        return self.network.tau
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.network.spectrum
+
+    @property
+    def _start(self) -> Any:
+        x0 = self._problem.start if self._x0 is None else self._x0
+        return x0.mean(axis=0) if x0.ndim == 2 else x0
+
+    @cached_property
+    def start_distance(self) -> Any:
+        x_star = self._problem.x_star
+        return None if x_star is None else ((self._start - x_star) ** 2).sum()
+
+    @cached_property
+    def start_gap(self) -> Any:
+        if self._problem.x_star is None:
+            return None
+        if is_traced((self._problem, self._start)):
+            return self._problem.gap(jnp.asarray(self._start))
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return float(_gap(self._problem, np.asarray(self._start, np.float64)))
+
+
+_gap = jax.jit(lambda problem, point: problem.gap(point))
+
+
+def concrete(value: Any, length: str) -> Any:
+    """`value`, on which the loop length `length` depends, and which so must not be traced."""
+    if is_traced(value):
+        raise JaxcatError(
+            f"The default of {length} depends on a value that is being traced, but a loop's "
+            f"length must be known when it compiles. Pass {length} yourself."
+        )
+    return value
