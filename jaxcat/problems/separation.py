@@ -52,10 +52,14 @@ def _separable(data: Shards, loss: Loss) -> bool:
     margins = _margins(data, loss)
     if (((margins > 0).sum(0) > 0) != ((margins < 0).sum(0) > 0)).any():
         return True  # one feature does it
-    x, _ = newton(data, Logistic() if isinstance(loss, Hinge) else loss, 0.0)
+
+    def separates(x: np.ndarray) -> bool:
+        return bool((margins @ x.ravel()).min() > 1e-6)
+
+    x, _ = newton(data, Logistic() if isinstance(loss, Hinge) else loss, 0.0, enough=separates)
     reached = margins @ x.ravel()
-    if reached.min() > 1e-6 or reached.max() < _FAR:
-        return bool(reached.min() > 1e-6)
+    if separates(x) or reached.max() < _FAR:
+        return separates(x)
     if x.size <= host.DIRECT:
         # A separating direction leaves the near rows as they are, so few candidates remain.
         near, far = margins[reached < _FAR], margins[reached >= _FAR]

@@ -1,5 +1,6 @@
 """The optimum of a linear model, to rounding error, in NumPy and SciPy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,12 @@ def minimise(data: Shards, loss: Loss, l2: float) -> tuple[np.ndarray, np.ndarra
 
 
 def newton(
-    data: Shards, loss: Loss, l2: float, x: Any = None, centre: Any = 0.0
+    data: Shards,
+    loss: Loss,
+    l2: float,
+    x: Any = None,
+    centre: Any = 0.0,
+    enough: Callable[[np.ndarray], bool] | None = None,
 ) -> tuple[np.ndarray, bool]:
     """Minimise the loss plus (l2/2)‖x − centre‖². Also says whether the gradient vanished."""
     x = np.zeros((data.X.shape[1], *loss.outputs)) if x is None else x
@@ -46,7 +52,7 @@ def newton(
         if size <= 1e-3 * rounding or previous / 4 < size <= 16 * rounding:
             return x, True
         previous, initial = size, initial or size
-        if size < EPS**3 * initial:
+        if size < EPS**3 * initial or (enough is not None and enough(x)):
             break  # the infimum is at infinity
         if x.size <= host.DIRECT:
             step = _factorised_step(data, loss, l2, z, gradient)
