@@ -70,6 +70,8 @@ def method(cls: type[M]) -> type[M]:
     - `resolve(self, constants)`, which returns a copy with defaults filled in (see `Constants`);
     - `needs`, a `jc.methods.Needs`; without it a method is taken to run on anything;
     - `positions`, the state's fields that Catalyst's warm start moves, by default `("x",)`;
+    - `exact = True`, if a constant step reaches x* when gradients have no noise;
+    - `tunable`, one or two positive float fields that `jc.tune` searches on a log scale;
     - `advice`, a sentence for the user on what to change when it diverges.
 
     Example:

@@ -83,6 +83,9 @@ class Catalyst:
     # The theory schedule's (T_k, η_k/η₀), filled in by `resolve`.
     _table: Any = dataclasses.field(default=None, repr=False)
 
+    positions = ()  # its iterate is the inner method's, which an outer Catalyst cannot reach
+    tunable = ("inner.step_size", "kappa")
+
     def __post_init__(self) -> None:
         check_method("inner", self.inner)
         checks.choice("warm_start", self.warm_start, ("extrapolated", "previous"))

@@ -75,6 +75,7 @@ class DSGD:
     options: Any = parameter(_options)
 
     needs = Needs("doubly stochastic")
+    tunable = ("step_size",)
 
     def __post_init__(self) -> None:
         if not self.options:
