@@ -1,7 +1,8 @@
-"""Chebyshev gossip: K rounds that act as one round of a better-conditioned Λ.
+"""Accelerated gossip: Chebyshev's K rounds act as a better-conditioned Λ, FastMix's as a mean.
 
 Reference:
     Scaman, Bach, Bubeck, Lee and Massoulié (2017), arXiv:1702.08704.
+    Liu and Morse (2011), Accelerated linear iterations for distributed averaging.
 """
 
 import math
@@ -68,6 +69,42 @@ def chebyshev_laplacian(
     # The first round is a plain one, with ω = 1, but the recursion for ω starts from 2.
     zero, one = xp.zeros_like(x), xp.ones_like(h)
     return repeat(rounds, advance, (zero, zero, one, 2 * one))[0]
+
+
+def spectral_gap(spectrum: Spectrum) -> Any:
+    """1 − σ, where σ = max(|λ₂|, |λₙ|)."""
+    smaller = jnp.minimum if checks.is_traced(spectrum) else min
+    return smaller(spectrum.smallest, 2 - spectrum.largest)
+
+
+def fastmix_momentum(spectrum: Spectrum) -> Any:
+    """ω = (1 − √(1 − σ²))/(1 + √(1 − σ²))."""
+    gap = spectral_gap(spectrum)
+    return ((1 - gap) / (1 + (gap * (2 - gap)) ** 0.5)) ** 2
+
+
+def fastmix_useful_rounds(omega: Any, dtype: Any) -> Any:
+    """A float K ≥ 1 after which FastMix leaves only rounding error in this precision."""
+    # K rounds leave at most (1 + 2u) e^−u of the disagreement, where u = −K ln √ω.
+    digits = -math.log(jnp.finfo(dtype).eps)
+    return jnp.maximum(1, -2 * (digits + math.log(3 * digits)) / jnp.log(omega))
+
+
+def fastmix_laplacian(
+    laplacian: Callable[[Any], Any],
+    repeat: Callable[[Any, Callable[[Any], Any], Any], Any],
+    x: Any,
+    omega: Any,
+    rounds: Any,
+) -> Any:
+    """As `chebyshev_laplacian`, with the constant momentum ω. A few rounds may not contract."""
+
+    def advance(carry: Any) -> Any:
+        now, before = carry
+        return (1 + omega) * (now + laplacian(x - now)) - omega * before, now
+
+    zero = x.__array_namespace__().zeros_like(x)
+    return repeat(rounds, advance, (zero, zero))[0]
 
 
 def _scan(count: int, body: Callable[[Any], Any], carry: Any) -> Any:

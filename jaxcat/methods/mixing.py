@@ -1,0 +1,82 @@
+"""What default steps need to know of a network, including one that changes or is directed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcat.base.checks import is_traced
+from jaxcat.networks import eigen, rate
+from jaxcat.networks.base import Clock, Network, require_concrete
+
+_PUSHES = 2000  # steps over which push-sum's weights are watched
+
+
+def gap(network: Network) -> Any:
+    """The share of the disagreement that a step removes: 1 − σ on a fixed network."""
+    return network.p / (1 + (1 - network.p) ** 0.5) / network.tau
+
+
+def headroom(network: Network) -> Any:
+    """1 + λ⁻, where λ⁻ = min(λₙ, 0): how far W stays from flipping a mode's sign for good.
+
+    A changing network takes its worst E[W_t]. A W that is not symmetric takes twice its smallest
+    diagonal entry, which bounds ‖W − ηL‖ in the same way.
+    """
+    if network.fixed and network.symmetric:
+        room = 2 - network.spectrum.largest
+        return jnp.minimum(room, 1) if is_traced(room) else min(room, 1.0)
+    require_concrete("The default step", network)
+    if "_headroom" not in network.__dict__:
+        rooms = [_room(*at) for block in rate.blocks(network) for at in block]
+        # A W_t may swap values outright. The step then has to be slower than the mixing.
+        network.__dict__["_headroom"] = min(rooms) if min(rooms) > 1e-6 else gap(network)
+    return network.__dict__["_headroom"]
+
+
+def _room(network: Network, turn: int) -> float:
+    from scipy import sparse
+
+    if network.agents == 1:
+        return 1.0
+    if (known := network.moments(turn)) is not None:
+        laplacian = eigen.laplacian_of(known.mean)
+    else:
+        laplacian = sparse.csr_array(np.eye(network.agents) - network.matrix(turn))
+    top = eigen.largest(laplacian) if network.symmetric else 2 * laplacian.diagonal().max()
+    return min(2 - float(top), 1.0)
+
+
+def caution(network: Network) -> Any:
+    """The factor by which gradient tracking slows where W changes or is not symmetric.
+
+    Tracking has a double eigenvalue at each of W's, so a step η moves it by about √η. Real ones
+    move sideways and stay stable. The complex ones of a directed ring need ηL < 1.4 gap^1.5.
+    """
+    if network.fixed and network.symmetric:
+        return 1.0
+    return gap(network) ** (1.0 if network.symmetric else 1.5)
+
+
+def lightest(network: Network) -> Any:
+    """The smallest weight that push-sum gives an agent, where the mean weight is 1."""
+    if network.doubly_stochastic:
+        return 1.0
+    if is_traced(network):
+        return _lightest(network)
+    if "_lightest" not in network.__dict__:
+        with jax.core.eval_context(), jax.enable_x64(True):
+            network.__dict__["_lightest"] = float(_lightest(network))
+    return network.__dict__["_lightest"]
+
+
+@jax.jit
+def _lightest(network: Network) -> Array:
+    def push(w: Array, step: Array) -> tuple[Array, Array]:
+        w = w - network.laplacian(w, Clock(jnp.uint32(0), step, step), True)
+        return w, w.min()
+
+    steps = jnp.arange(max(_PUSHES, 2 * network.tau), dtype=jnp.int32)
+    return lax.scan(push, jnp.ones((network.agents, 1)), steps)[1].min()
