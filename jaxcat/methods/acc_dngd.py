@@ -34,7 +34,7 @@ class AccDNGD:
 
     Args:
         step_size: η. The default is (1 + λ⁻)³/(8L), where λ⁻ = min(λₙ, 0). It is less where W
-            is not symmetric, or L/μ is above 10,000.
+            is not symmetric, or L/μ is above 200,000.
         mu: The μ of the formulas. The default is the problem's.
         alpha: α. The default is √(μη).
 

@@ -33,7 +33,7 @@ class AccGT:
 
     Args:
         step_size: η. The default is (1 + λ⁻)³/(8L), where λ⁻ = min(λₙ, 0). It is less where W
-            changes or is not symmetric, or L/μ is above 10,000.
+            changes or is not symmetric, or L/μ is above 200,000.
         mu: The μ of the formulas. The default is the problem's.
         theta: θ. The default is √(μη)/2.
 

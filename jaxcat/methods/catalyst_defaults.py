@@ -1,28 +1,24 @@
 """Catalyst's settings, derived from the constants of the problem and the network."""
 
-import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcat.base.checks import is_traced
 from jaxcat.base.errors import JaxcatError
 from jaxcat.base.pytree import replace
 from jaxcat.methods.base import fill, resolved
+from jaxcat.methods.defaults import descent_step, where, whole
 from jaxcat.methods.dsgd import DSGD
 from jaxcat.methods.needs import needs_of
 from jaxcat.methods.stability import stable_length
+from jaxcat.methods.subgradient import Subgradient
 from jaxcat.theory.constants import Constants, concrete
 
 
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return jnp.where(condition, yes, no) if is_traced(condition) else yes if condition else no
-
-
 def _up(length: Any) -> int:
-    return math.ceil(concrete(length, "inner_steps") * (1 - 1e-12))
+    return whole(concrete(length, "inner_steps"))
 
 
 def _first_step(inner: Any) -> Any:
@@ -39,14 +35,14 @@ def _decay(inner: Any, c: Constants) -> Any:
         if c.sigma is None:
             return 0.5
         floor = c.sigma if getattr(inner, "exact", False) else c.sigma + c.zeta
-        return _where(floor <= 1e-11 * c.L * c.start_distance**0.5, 0.0, 0.5)
+        return where(floor <= 1e-11 * c.L * c.start_distance**0.5, 0.0, 0.5)
     except JaxcatError:  # σ̄ and ζ̄ of traced data are unknown too
         return 0.5
 
 
 def _around_dsgd(catalyst: Any, c: Constants, mu: Any) -> dict[str, Any]:
     inner, length = catalyst.inner, catalyst.inner_steps
-    kappa = _where(mu < c.L, c.L - mu, 0.0) if catalyst.kappa is None else catalyst.kappa
+    kappa = where(mu < c.L, c.L - mu, 0.0) if catalyst.kappa is None else catalyst.kappa
     derived = inner.step_size is None
     if derived:
         stable = stable_length(c.network)
@@ -68,11 +64,15 @@ def _around_another(catalyst: Any, c: Constants, mu: Any) -> dict[str, Any]:
     rate = c.p / (2 * c.tau) if gossips else 1.0
     if kappa is None:
         # A long inner run can solve a harder subproblem, which saves outer steps.
-        kappa = _where(rate * c.L > mu, rate * c.L - mu, 0.0)
-    inner = resolved(catalyst.inner, c.shifted(kappa))
+        kappa = where(rate * c.L > mu, rate * c.L - mu, 0.0)
+    inner, shifted = catalyst.inner, c.shifted(kappa)
+    if isinstance(inner, Subgradient):
+        # Its own shrinking step would leave later subproblems unsolved, and the momentum diverge.
+        inner = fill(inner, step_size=lambda: descent_step(shifted), power=0.0)
+    inner = resolved(inner, shifted)
     if length is None:
         step = _first_step(inner)
-        step = 1 / (c.L + kappa) if step is None else step
+        step = 1 / (c.L + kappa) if step is None else step * getattr(inner, "local_steps", 1)
         length = max(_up(5 / rate), _up(2.5 / (step * (mu + kappa))))
     return {"inner": inner, "kappa": kappa, "inner_steps": length}
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxcat.base import checks
 from jaxcat.methods.base import fill
-from jaxcat.methods.mixing import caution, headroom
+from jaxcat.methods.mixing import gap, headroom
 from jaxcat.theory.constants import Constants
 
 M = TypeVar("M")
 
-_TRIED_CONDITION = 1e4  # up to this L/μ, accelerated tracking is stable with a step that ignores it
+_STIFF = 2e5  # beyond this L/μ, one stiff agent can make accelerated tracking diverge
 
 check_fraction = partial(checks.number, least=0, most=1)
 
@@ -46,7 +46,28 @@ def descent_step(c: Constants) -> Any:
     return headroom(c.network) / (2 * c.L)
 
 
+def tracking_slowdown(c: Constants) -> Any:
+    """The factor by which gradient tracking slows where W changes or is not symmetric.
+
+    Tracking has a double eigenvalue at each of W's, so a step η moves it by about √η. The
+    worst cases known are a directed ring, which needs ηL < 1.4 gap^1.5, and a ring's two
+    matchings in turn, which need ηL below about 2 gap.
+    """
+    if not c.network.symmetric:
+        return gap(c.network) ** 1.5
+    return 1.0 if c.network.fixed else least(1.0, 2 * gap(c.network))
+
+
 def accelerated_tracking_step(c: Constants) -> Any:
-    """(1 + λ⁻)³/(8L), and less where momentum would amplify the tracking error."""
-    stiffness = least(1.0, _TRIED_CONDITION * c.mu / c.L)
-    return headroom(c.network) ** 3 * caution(c.network) * stiffness / (8 * c.L)
+    """(1 + λ⁻)³/(8L), but less where momentum would amplify the tracking error.
+
+    ηL = gap³ was stable on every network and at every L/μ tried, so it is the last resort.
+    """
+    network = c.network
+    usual = headroom(network) ** 3 / 8
+    safe = least(usual, gap(network) ** 3)
+    if not network.symmetric:
+        return safe / c.L
+    if not network.fixed:
+        usual = least(usual, gap(network) ** 2 / 2)
+    return where(c.L < _STIFF * c.mu, usual, safe) / c.L

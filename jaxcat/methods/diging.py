@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcat.methods import defaults
 from jaxcat.methods.base import Real, fill, method
 from jaxcat.methods.context import Context
-from jaxcat.methods.mixing import caution, headroom
+from jaxcat.methods.mixing import headroom
 from jaxcat.methods.needs import Needs
 from jaxcat.theory.constants import Constants
 
@@ -50,7 +51,7 @@ class DIGing:
 
     def resolve(self, c: Constants) -> Self:
         def step_size() -> Real:
-            return 0.45 * headroom(c.network) ** 2 * caution(c.network) / c.L
+            return 0.45 * headroom(c.network) ** 2 * defaults.tracking_slowdown(c) / c.L
 
         return fill(self, step_size=step_size)
 

@@ -11,7 +11,7 @@ from jaxcat.base.checks import is_traced
 from jaxcat.networks import eigen, rate
 from jaxcat.networks.base import Clock, Network, require_concrete
 
-_PUSHES = 2000  # steps over which push-sum's weights are watched
+_PUSHES = 2000  # steps over which the masses are watched
 
 
 def gap(network: Network) -> Any:
@@ -49,34 +49,24 @@ def _room(network: Network, turn: int) -> float:
     return min(2 - float(top), 1.0)
 
 
-def caution(network: Network) -> Any:
-    """The factor by which gradient tracking slows where W changes or is not symmetric.
-
-    Tracking has a double eigenvalue at each of W's, so a step η moves it by about √η. Real ones
-    move sideways and stay stable. The complex ones of a directed ring need ηL < 1.4 gap^1.5.
-    """
-    if network.fixed and network.symmetric:
-        return 1.0
-    return gap(network) ** (1.0 if network.symmetric else 1.5)
-
-
-def lightest(network: Network) -> Any:
-    """The smallest weight that push-sum gives an agent, where the mean weight is 1."""
+def masses(network: Network) -> Any:
+    """The smallest and the largest mass that C_t leaves with an agent, if each starts with 1."""
     if network.doubly_stochastic:
-        return 1.0
+        return 1.0, 1.0
     if is_traced(network):
-        return _lightest(network)
-    if "_lightest" not in network.__dict__:
+        return _masses(network)
+    if "_masses" not in network.__dict__:
         with jax.core.eval_context(), jax.enable_x64(True):
-            network.__dict__["_lightest"] = float(_lightest(network))
-    return network.__dict__["_lightest"]
+            network.__dict__["_masses"] = tuple(map(float, _masses(network)))
+    return network.__dict__["_masses"]
 
 
 @jax.jit
-def _lightest(network: Network) -> Array:
-    def push(w: Array, step: Array) -> tuple[Array, Array]:
+def _masses(network: Network) -> tuple[Array, Array]:
+    def push(w: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
         w = w - network.laplacian(w, Clock(jnp.uint32(0), step, step), True)
-        return w, w.min()
+        return w, (w.min(), w.max())
 
     steps = jnp.arange(max(_PUSHES, 2 * network.tau), dtype=jnp.int32)
-    return lax.scan(push, jnp.ones((network.agents, 1)), steps)[1].min()
+    _, (low, high) = lax.scan(push, jnp.ones((network.agents, 1)), steps)
+    return low.min(), high.max()

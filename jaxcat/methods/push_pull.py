@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcat.methods import defaults
 from jaxcat.methods.base import Real, fill, method
 from jaxcat.methods.context import Context
-from jaxcat.methods.mixing import caution, headroom
+from jaxcat.methods.mixing import headroom, masses
 from jaxcat.methods.needs import Needs
 from jaxcat.theory.constants import Constants
 
@@ -29,7 +30,8 @@ class PushPull:
 
     Args:
         step_size: η. The default is (1 + λ⁻)/(2L), where λ⁻ = min(λₙ, 0), and less on a network
-            that changes. On a directed one it is (1 − σ)^1.5/L, with σ² = 1 − p.
+            that changes. On a directed one it is (1 − σ)^1.5/L, with σ² = 1 − p, or less if
+            C gathers much of the mass at a hub.
 
     Example:
         >>> problem = jc.problems.synthetic(agents=3, dim=3, condition=10, heterogeneity=1)
@@ -51,7 +53,9 @@ class PushPull:
     def resolve(self, c: Constants) -> Self:
         def step_size() -> Real:
             scale = headroom(c.network) / 2 if c.network.symmetric else 1.0
-            return scale * caution(c.network) / c.L
+            # A hub's S is its mass times the mean gradient.
+            limit = 1 / masses(c.network)[1]
+            return defaults.least(scale * defaults.tracking_slowdown(c), limit) / c.L
 
         return fill(self, step_size=step_size)
 

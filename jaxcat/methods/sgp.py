@@ -8,7 +8,7 @@ from jax import Array
 from jaxcat.methods import defaults
 from jaxcat.methods.base import Real, fill, method
 from jaxcat.methods.context import Context
-from jaxcat.methods.mixing import lightest
+from jaxcat.methods.mixing import masses
 from jaxcat.methods.needs import Needs
 from jaxcat.theory.constants import Constants
 
@@ -49,7 +49,7 @@ class SGP:
 
     def resolve(self, c: Constants) -> Self:
         # An agent's x moves by η/w times its gradient.
-        return fill(self, step_size=lambda: defaults.least(0.1, lightest(c.network)) / c.L)
+        return fill(self, step_size=lambda: defaults.least(0.1, masses(c.network)[0]) / c.L)
 
     def init(self, x: Array, ctx: Context) -> State:
         return State(x, jnp.ones_like(x[:, :1]))
