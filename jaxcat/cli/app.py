@@ -1,0 +1,83 @@
+"""The entry point: which commands exist, and how they end."""
+
+import contextlib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+
+import jax
+from cyclopts import App, CycloptsError, Parameter
+
+from jaxcat._version import __version__
+from jaxcat.base.errors import JaxcatError
+from jaxcat.cli import messages
+from jaxcat.engine.devices import enable_compilation_cache
+
+# Each is the function of that name in the module of that name. Its docstring is its help.
+COMMANDS = [
+    "show",
+]
+
+
+def _app() -> App:
+    app = App(
+        name="jaxcat",
+        help="Simulate decentralized stochastic optimisation. Start with `jaxcat demo`.",
+        version=f"jaxcat {__version__}",
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+    )
+    for place, name in enumerate(COMMANDS):
+        command = getattr(importlib.import_module(f"jaxcat.cli.{name}"), name)
+        app.command(command, name=name, sort_key=place)
+    return app
+
+
+@contextlib.contextmanager
+def _compilation_cache() -> Iterator[None]:
+    """Keep compiled programs between commands, and leave JAX's settings as they were."""
+    from jax.experimental.compilation_cache import compilation_cache
+
+    names = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+    before = {name: getattr(jax.config, name) for name in names}
+
+    def restore() -> None:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    # The cache only saves time, so a full disk or a read-only home is worth no message.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    with contextlib.suppress(OSError, RuntimeError):
+        if jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+            enable_compilation_cache()
+    try:
+        yield
+    finally:
+        restore()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal that lacks μ or κ must not end a finished run in a traceback.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        command, bound, _ = _app().parse_args(arguments, print_error=False, exit_on_error=False)
+        with messages.plain_warnings(), _compilation_cache(), messages.for_command(command):
+            status = command(*bound.args, **bound.kwargs)
+        sys.stdout.flush()
+        return status if isinstance(status, int) else 0
+    except CycloptsError as error:
+        return messages.fail(str(error), 2)
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (JaxcatError, OSError) as error:
+        return messages.fail(str(error), 1)
+    except KeyboardInterrupt:
+        print("\nInterrupted.", file=sys.stderr)
+        return 130
