@@ -1,5 +1,6 @@
 """Where runs are placed, and how much memory is there."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -52,6 +53,8 @@ def places(devices: Any, shard: str) -> list[Place]:
         device in local or device in jax.devices("cpu") for device in devices
     ):
         raise JaxcatError(f"devices must be a count, or a list drawn from {local}.")
+    if len(set(devices)) < len(devices):
+        raise JaxcatError(f"devices lists a device twice: {list(devices)}. List each once.")
     if shard == "agents":
         return [Place(tuple(devices))]
     # XLA does not spread small operations over cores, so each core gets runs of its own.
@@ -84,17 +87,27 @@ def size_text(size: float) -> str:
     return f"{size / unit:,.1f} {prefix.upper()}B"
 
 
-def host_memory() -> int:
-    """The bytes that a sweep may take by default, within a container's limit too."""
+def _group_limits(listing: Path, root: Path) -> list[int]:
+    """The memory limits of this process's control groups, which containers and Slurm set."""
+    limits = []
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):  # versions 2 and 1
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (inner := Path(group.lstrip("/")), *inner.parents):
+                with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                    limits.append(int((root / controllers / level / name).read_text()))
+    return limits
+
+
+def host_memory(limit: int | None = None) -> int:
+    """The bytes that a sweep may take by default, in a process that may have a `limit`."""
     import psutil
 
-    free = psutil.virtual_memory().available
-    try:
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        pass  # no container, or "max"
-    return int(_SHARE * free)
+    limits = _group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    used = psutil.Process().memory_info().rss
+    rooms = [most - used for most in (*limits, limit) if most]
+    return max(0, int(_SHARE * min([psutil.virtual_memory().available, *rooms])))
 
 
 def device_memory(place: Place) -> int | None:

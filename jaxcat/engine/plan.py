@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcat.base import checks
 from jaxcat.base.errors import JaxcatError, unknown
-from jaxcat.engine import arguments, families, layout
+from jaxcat.engine import arguments, families, layout, storage
 from jaxcat.engine.devices import host_memory, parse_size, size_text
 from jaxcat.engine.driver import Spec
 from jaxcat.engine.families import Family
@@ -22,6 +22,8 @@ from jaxcat.engine.tiles import Job, Tile
 
 _BOOKKEEPING = 64  # bytes that each run takes in memory, wherever its results go
 _CELL = 400  # and each cell, while it is planned
+_USUAL_METRICS = 3
+_TASK_BYTES = 2**27  # of the tiles that travel together
 
 
 def _seeds(seeds: Any) -> Any:
@@ -80,6 +82,18 @@ class Request:
             )
 
 
+def _least_result(request: Request) -> tuple[int, int]:
+    """The variables and the size of x that a run has at least, known without listing cells."""
+    grid, listed = request.grid, isinstance(request.metrics, list | tuple)
+    variables = len(COSTS) + (len(request.metrics) if listed else _USUAL_METRICS)
+    if not request.iterates or any(
+        key.startswith("problem.") or "agents" in key for key in grid.keys
+    ):
+        return variables, 0
+    sizes = [problem.agents * problem.dim for problem in grid.choices("problem")]
+    return variables, 0 if "network.n" in grid.keys else max(sizes)
+
+
 class Plan:
     """The families of a request, their tiles' layouts, and the memory that it all takes.
 
@@ -93,7 +107,7 @@ class Plan:
         self.limit = host_memory() if memory_limit is None else parse_size(memory_limit)
         self._limit_is_set, self._disk, self.on_disk = memory_limit is not None, disk, spill
         # A request far too large is refused before its cells are even listed.
-        self._fit_results(len(COSTS), 0)
+        self._fit_results(*_least_result(request))
         self.families = families.group(request.grid, request.x0, request.steps, request.targets)
         self.seeds = np.asarray(request.seeds, np.uint32)
         specs = [self._spec(family) for family in self.families]
@@ -127,7 +141,8 @@ class Plan:
                 f"{self._room(self.limit)}. {fix}."
             )
         if self.on_disk and self._disk is not None:
-            folder = next(path for path in self._disk.resolve().parents if path.exists())
+            storage.remove_abandoned(self._disk)
+            folder = storage.nearest_folder(self._disk)
             if self.result_bytes > (free := shutil.disk_usage(folder).free):
                 raise JaxcatError(
                     f"{what} need at least {size_text(self.result_bytes)}, but {folder} has "
@@ -149,13 +164,17 @@ class Plan:
         room = self.limit - self.held_bytes
         if pool.memory is None:
             self.workers = max(1, min(pool.workers, room // max(sizes)))
-            room //= self.workers
+            room = here = room // self.workers
+            found = self._room(room)
         else:
-            self.workers = pool.workers
-            room = min(pool.memory, room) if self._limit_is_set else pool.memory
+            self.workers, here = pool.workers, room // pool.workers
+            if self._limit_is_set and room < pool.memory:
+                found = self._room(room)
+            else:
+                room, found = pool.memory, f"each worker has {size_text(pool.memory)} for it"
         if max(sizes) > room:
             raise JaxcatError(
-                f"One run needs about {size_text(max(sizes))} of memory, but {self._room(room)}. "
+                f"One run needs about {size_text(max(sizes))} of memory, but {found}. "
                 "Raise memory_limit or record_every, use dtype='float32', or spread its agents "
                 "over several devices with shard='agents'."
             )
@@ -168,7 +187,7 @@ class Plan:
             )
             tiles = math.ceil(cells * seeds / shape.runs)
             self.layouts.append(shape)
-            self.most_tiles.append(max(1, min(room, 2**27) // (size * shape.width)))
+            self.most_tiles.append(max(1, min(room, here, _TASK_BYTES) // (size * shape.width)))
             in_flight = min(tiles, self.workers * self.most_tiles[-1])
             self.working_bytes = max(self.working_bytes, in_flight * size * shape.width)
             varying, points = tuple(family.varying), request.points
@@ -185,10 +204,19 @@ class Plan:
                 )
             )
 
-    def runs_of(self, family: int) -> np.ndarray:
-        """The numbers of a family's runs."""
-        count = len(self.seeds)
-        return (self.families[family].cells[:, None] * count + np.arange(count)).ravel()
+    @property
+    def slots(self) -> int:
+        """How many tasks may run now. Workers that bring their own memory can come and go."""
+        return self.workers if self.pool.memory is None else self.pool.workers
+
+    def fresh_tiles(self, family: int, begun: np.ndarray) -> Iterator[Tile]:
+        """Tiles of the family's runs that have not begun, in about the order of the result."""
+        cells, count, each = self.families[family].cells, len(self.seeds), self.layouts[family].runs
+        for start in range(0, len(cells), each):
+            runs = (cells[start : start + each, None] * count + np.arange(count)).ravel()
+            runs = runs[~begun[runs]]
+            for rows in self.cut(family, runs):
+                yield self.tile(family, runs[rows])
 
     def tile(self, family: int, runs: np.ndarray) -> Tile:
         """A tile of these runs, not yet started."""

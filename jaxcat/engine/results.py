@@ -10,19 +10,11 @@ import numpy as np
 
 from jaxcat.engine.metrics import COSTS
 from jaxcat.engine.plan import Plan
-from jaxcat.engine.storage import atomically
+from jaxcat.engine.storage import atomically, naming_failures
 from jaxcat.engine.tiles import Tile
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def _filled(rows: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
-    """`rows` as float64, padded with NaN."""
-    full = np.full(shape, np.nan)
-    if rows is not None:
-        full[tuple(map(slice, rows.shape))] = rows
-    return full
 
 
 class Results:
@@ -44,17 +36,26 @@ class Results:
         self._stopped = np.full(request.runs, np.nan)
         self._arrays: dict[str, np.ndarray] = {}
 
-    def add(self, tile: Tile) -> None:
-        """Take in a finished tile."""
-        stopped = np.where(tile.ends["stopped"] < 0, np.nan, tile.ends["stopped"])
-        self.diverged[tile.runs], self._stopped[tile.runs] = tile.ends["diverged"], stopped
-        values = tile.joined_records() | {"x": tile.ends["x"]}
-        after = self._request.points > stopped[:, None]
+    def add(self, tiles: list[Tile]) -> None:
+        """Take in finished tiles. Together, in the order of their runs, they make few writes."""
+        if not tiles:
+            return
+        runs = np.sort(np.concatenate([tile.runs for tile in tiles]))
+        places = [np.searchsorted(runs, tile.runs) for tile in tiles]
+        values = [tile.joined_records() | {"x": tile.ends["x"]} for tile in tiles]
+        for tile in tiles:
+            self.diverged[tile.runs] = tile.ends["diverged"]
+            stopped = tile.ends["stopped"]
+            self._stopped[tile.runs] = np.where(stopped < 0, np.nan, stopped)
+        after = self._request.points > self._stopped[runs, None]
         for name, sizes in self._variables.items():
-            rows = _filled(values.get(name), (len(tile.runs), *sizes.values()))
+            rows = np.full((len(runs), *sizes.values()), np.nan)
+            for at, known in zip(places, values, strict=True):
+                if name in known:
+                    rows[(at, *map(slice, known[name].shape[1:]))] = known[name]
             if name != "x":
                 rows[after] = np.nan
-            self._write(name, tile.runs, rows)
+            self._write(name, runs, rows)
 
     def _write(self, name: str, runs: np.ndarray, rows: np.ndarray) -> None:
         if name not in self._arrays:
@@ -87,16 +88,22 @@ class FileResults(Results):
 
     @contextlib.contextmanager
     def writing(self, path: Path) -> Iterator[None]:
-        """Take tiles within this block. The file appears, whole, at its end."""
+        """Take tiles within this block. The file appears, whole, at its end.
+
+        A file that is there at the start is replaced; one that appears later is not.
+        """
         import xarray as xr
 
-        with atomically(path) as partial:
-            frame = xr.Dataset(coords=self._coordinates, attrs=self._attributes)
-            frame.to_netcdf(partial, engine="h5netcdf")
-            self._offsets = self._allocate(partial)
+        self._path = path
+        with atomically(path, overwrite=path.exists()) as partial:
+            with naming_failures(path):
+                frame = xr.Dataset(coords=self._coordinates, attrs=self._attributes)
+                frame.to_netcdf(partial, engine="h5netcdf")
+                self._offsets = self._allocate(partial)
             with open(partial, "r+b", buffering=0) as self._file:
                 yield
-            xr.Dataset(self._outcomes()).to_netcdf(partial, mode="a", engine="h5netcdf")
+            with naming_failures(path):
+                xr.Dataset(self._outcomes()).to_netcdf(partial, mode="a", engine="h5netcdf")
 
     def _allocate(self, path: Path) -> dict[str, int]:
         """Make room for each variable, unchunked, so that a run's values have a plain offset."""
@@ -114,8 +121,10 @@ class FileResults(Results):
 
     def _write(self, name: str, runs: np.ndarray, rows: np.ndarray) -> None:
         starts = [0, *(np.flatnonzero(np.diff(runs) != 1) + 1).tolist(), len(runs)]
-        for start, end in itertools.pairwise(starts):
-            self._file.seek(self._offsets[name] + int(runs[start]) * rows[0].nbytes)
-            data = memoryview(rows[start:end].astype("<f8", copy=False)).cast("B")
-            while data:
-                data = data[self._file.write(data) :]
+        left, size = memoryview(rows.astype("<f8", copy=False)).cast("B"), rows[0].nbytes
+        with naming_failures(self._path):
+            for start, end in itertools.pairwise(starts):
+                self._file.seek(self._offsets[name] + int(runs[start]) * size)
+                data = left[start * size : end * size]
+                while data:
+                    data = data[self._file.write(data) :]

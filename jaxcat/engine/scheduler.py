@@ -69,15 +69,13 @@ class Scheduler:
         for family, tile in self._checkpoint.restore(begun) if self._checkpoint else ():
             self._bar.update(self._done(tile))
             if tile.is_done(self._steps):
-                self._results.add(tile)
+                self._results.add([tile])
                 self._runs_left[family] -= len(tile.runs)
             else:
                 yield family, tile
         for family in range(len(plan.families)):
-            runs = plan.runs_of(family)
-            runs = runs[~begun[runs]]
-            for rows in plan.cut(family, runs):
-                yield family, plan.tile(family, runs[rows])
+            for tile in plan.fresh_tiles(family, begun):
+                yield family, tile
 
     def _done(self, tile: Tile) -> int:
         """The steps of a tile's runs that need no more work."""
@@ -88,18 +86,19 @@ class Scheduler:
         """Short tiles travel together, but never so many that a worker ends up idle."""
         plan = self._plan
         in_time = TASK_SECONDS / 2 / self._tile_seconds.get(family, math.inf)
-        fair = self._runs_left[family] / plan.layouts[family].runs / (3 * plan.workers)
+        fair = self._runs_left[family] / plan.layouts[family].runs / (3 * plan.slots)
         return max(1, int(min(in_time, fair, plan.most_tiles[family])))
 
     def _submit(self) -> None:
         plan = self._plan
-        while len(self._running) < plan.workers:
-            family, tiles = -1, []  # type: ignore[var-annotated]
+        while len(self._running) < plan.slots:
+            family, most, tiles = -1, 1, []  # type: ignore[var-annotated]
             while entry := self._waiting.popleft() if self._waiting else next(self._new, None):
-                if tiles and (entry[0] != family or len(tiles) >= self._batch_size(family)):
+                if tiles and (entry[0] != family or len(tiles) >= most):
                     self._waiting.appendleft(entry)
                     break
-                family = entry[0]
+                if not tiles:
+                    family, most = entry[0], self._batch_size(entry[0])
                 tiles.append(entry[1])
             if not tiles:
                 return
@@ -133,8 +132,7 @@ class Scheduler:
                 self._checkpoint.write(finished)
                 for tile in tiles:
                     self._keep(self._checkpoint, tile)
-            for tile in finished:
-                self._results.add(tile)
+            self._results.add(finished)
             self._returned.popleft()
 
     def _keep(self, checkpoint: Checkpoint, tile: Tile) -> None:

@@ -2,7 +2,10 @@
 
 import contextlib
 import os
+import platform
+import re
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,21 +40,72 @@ def check_free(path: Path, overwrite: bool, how: str = "overwrite=True") -> None
         raise JaxcatError(f"{path} is a folder. Give a file's name, such as {path / 'result.nc'}.")
     if path.exists() and not overwrite:
         raise ExistsError(f"{path} already exists. Choose another name, or pass {how}.")
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    require_writable(path)
+
+
+def nearest_folder(path: Path) -> Path:
+    """The first of a path's parents that exists."""
+    return next(parent for parent in path.resolve().parents if parent.exists())
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a file's path whose folder cannot be made, or written to."""
+    folder = nearest_folder(path)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise JaxcatError(f"{path} cannot be written: {folder} is not a writable folder.")
 
 
+def _host() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
+
+
+def partials(folder: Path, names: str) -> dict[Path, tuple[str, int]]:
+    """The unfinished files for the names that a pattern matches, with their host and process."""
+    pattern = re.compile(rf"\.(?:{names})\.([0-9a-f]{{8}})-(\d+)-[0-9a-f]{{8}}\.partial")
+    found = (pattern.fullmatch(name) for name in os.listdir(folder)) if folder.is_dir() else ()
+    return {folder / match[0]: (match[1], int(match[2])) for match in found if match}
+
+
+def remove_abandoned(path: Path) -> None:
+    """Delete what killed processes of this machine had written towards `path`."""
+    import psutil
+
+    for partial, (host, process) in partials(path.parent, re.escape(path.name)).items():
+        if host == _host() and not psutil.pid_exists(process):
+            partial.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Give a path to write to, which becomes `path` only if all goes well."""
+def atomically(path: Path, overwrite: bool = True, durable: bool = True) -> Iterator[Path]:
+    """Give a path to write to, which becomes `path` only if all goes well.
+
+    If `durable`, it is on the disk itself by then, and so survives a loss of power.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    mark = uuid.uuid4().hex[:8]
+    partial = path.with_name(f".{path.name}.{_host()}-{os.getpid()}-{mark}.partial")
     try:
         yield partial
+        if durable:
+            with open(partial, "r+b") as file:
+                os.fsync(file.fileno())
+        if not overwrite and path.exists():
+            os.replace(partial, beside := path.with_stem(f"{path.stem}-{mark}"))
+            raise ExistsError(f"{path} appeared in the meantime, so this result is in {beside}.")
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def naming_failures(path: Path) -> Iterator[None]:
+    """Say which result could not be written. HDF5 reports a full disk in several ways."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        message = f"Cannot write {path}: {cause}. Make room, then repeat the call."
+        raise OSError(getattr(error, "errno", None), message) from error
 
 
 def save(result: "xr.Dataset", path: str | os.PathLike, *, overwrite: bool = False) -> None:
@@ -70,7 +124,8 @@ def save(result: "xr.Dataset", path: str | os.PathLike, *, overwrite: bool = Fal
         )
     path = Path(path).expanduser()
     check_free(path, overwrite)
-    with atomically(path) as partial:
+    remove_abandoned(path)
+    with atomically(path, overwrite) as partial, naming_failures(path):
         # Encodings left by an earlier load would cut longer labels short.
         stamped = result.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
         stamped.to_netcdf(partial, engine="h5netcdf")
@@ -87,14 +142,20 @@ def load(path: str | os.PathLike, *, lazy: bool | None = None) -> "xr.Dataset":
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no result file at {path}.")
+    lazy = path.stat().st_size > _LAZY_ABOVE if lazy is None else lazy
     try:
-        result = xr.open_dataset(path, engine="h5netcdf", cache=False)
-        if not (path.stat().st_size > _LAZY_ABOVE if lazy is None else lazy):
-            with result:
-                result.load()
+        with contextlib.ExitStack() as closing:
+            result = closing.enter_context(xr.open_dataset(path, engine="h5netcdf", cache=False))
+            if "format_version" not in result.attrs:
+                raise JaxcatError(
+                    f"{path} is not a jaxcat result. Open it with xarray.open_dataset."
+                )
+            check_version(str(path), result.attrs["format_version"], FORMAT_VERSION)
+            if not lazy:
+                return result.load()
+            closing.pop_all()
+            return result
+    except (JaxcatError, PermissionError):
+        raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise JaxcatError(f"{path} is damaged, or is not a netCDF result: {error}") from error
-    if "format_version" not in result.attrs:
-        raise JaxcatError(f"{path} is not a jaxcat result. Open it with xarray.open_dataset.")
-    check_version(str(path), result.attrs["format_version"], FORMAT_VERSION)
-    return result
