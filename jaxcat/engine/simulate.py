@@ -92,6 +92,8 @@ def simulate(
     spans = np.diff(points)
     stops = np.union1d(points, np.arange(0, steps, longest) if (spans > longest).any() else [0])
     run = driver.Run(method, problem, network, x0, {})
+    # Under a user's jit, JAX remembers each NumPy array in the precision of its first use.
+    run = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, run)
     with driver.explained(method):
         values = _scan(
             run,
