@@ -18,6 +18,7 @@ from jaxcat.engine.devices import enable_compilation_cache
 # Each is the function of that name in the module of that name. Its docstring is its help.
 COMMANDS = [
     "show",
+    "sweep",
 ]
 
 

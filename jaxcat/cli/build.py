@@ -14,8 +14,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxcat.base import checks, limits
 from jaxcat.base.errors import JaxcatError, unknown
+from jaxcat.base.npy import read_npy
+from jaxcat.base.text import read_bytes
 from jaxcat.cli import messages
 from jaxcat.cli.catalogue import catalogue, find
 from jaxcat.cli.sources import located, read_data, usual_loss
@@ -25,6 +29,7 @@ from jaxcat.networks import Network
 from jaxcat.problems import Problem
 
 AGENTS = 16
+_ARRAYS = ("x0", "A", "b", "W")  # each is a nested list, or an npy file
 # The arguments that are themselves described, and the kind of each.
 _NESTED = {
     "algorithm": "method",
@@ -49,12 +54,14 @@ class Builder:
         agents: the size of a problem or a network whose description gives none.
         key: where in a file the description stands, for messages; None for flags.
         graph: arguments, such as `weights`, for each network that takes them.
+        made: the data sets and problems so far, shared with the builders that come from this.
     """
 
     folder: Path | None = None
     agents: int = AGENTS
     key: str | None = None
     graph: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    made: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def at(self, name: str) -> "Builder":
         """The builder for a part of the description."""
@@ -93,51 +100,67 @@ class Builder:
             return [self.at(f"[{i}]").make("network", item) for i, item in enumerate(value)]
         if name == "step_size" and (isinstance(value, Call | Mapping) or "(" in str(value)):
             return self.make("schedule", value)
-        if name == "data":
-            return self.data(value)[0]
+        if name == "problem":
+            return self._problem(*self._problem_parts(value))
+        train, test = self.data(value) if name == "data" else (None, None)
         with self.naming():
+            if test is not None:
+                raise JaxcatError("To vary data that has a test set, name whole problems.")
+            if train is not None:
+                return train
+            if name in _ARRAYS and isinstance(value, str):
+                return read_npy(read_bytes(located(value, self.folder)), value)
             if name == "optimizer":
                 return _named("optimizer", value)
             if isinstance(value, Call):
                 raise JaxcatError(f"{name} takes a plain value, not {value.name}(...).")
-            return located(value, self.folder) if name == "path" else value
+            return str(located(value, self.folder)) if name == "path" else value
 
     def data(self, spec: Any) -> tuple[Dataset, Dataset | None]:
         """The training and test data that `spec` describes."""
         if isinstance(spec, tuple) and isinstance(spec[0], Dataset):
             return spec
-        with self.naming():
-            return read_data(spec, self.folder)
+        if repr(spec) not in self.made:
+            with self.naming():
+                self.made[repr(spec)] = read_data(spec, self.folder)
+        return self.made[repr(spec)]
 
-    def pair(self, problem: Any, network: Any) -> tuple[Problem, Network]:
+    def pair(
+        self, problem: Any, network: Any, problem_key: Any = "problem", network_key: Any = "network"
+    ) -> tuple[Problem, Network]:
         """A problem and a network of one size, which either of them may decide."""
-        constructor, arguments = self.at("problem")._problem_parts(problem)
-        split = arguments.get("split", "")
-        by_rows = not isinstance(split, str) or split.startswith("column")
-        if by_rows or "agents" in arguments or "agents" not in parameters(constructor):
-            made = self.at("problem")._problem(constructor, arguments)
-            return made, self.sized(made.agents).at("network").make("network", network)
-        rows = len(arguments["data"]) if "data" in arguments else self.agents
-        graph = self.sized(min(self.agents, rows)).at("network").make("network", network)
-        return self.at("problem")._problem(constructor, arguments | {"agents": graph.agents}), graph
+        here, there = self.at(problem_key), self.at(network_key)
+        constructor, arguments = here._problem_parts(problem)
+        if not _takes_size(constructor, arguments):
+            made = here._problem(constructor, arguments)
+            return made, there.sized(made.agents).make("network", network)
+        rows = len(arguments["data"]) if "data" in arguments else AGENTS
+        graph = there.sized(min(AGENTS, rows)).make("network", network)
+        return here.sized(graph.agents)._problem(constructor, arguments), graph
 
     def _problem_parts(self, spec: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
-        loaded = None
         if isinstance(spec, Mapping) and "data" in spec and "kind" not in spec:
-            loaded = self.at("data").data(spec["data"])
-            spec = {**spec, "kind": usual_loss(loaded[0])}
+            spec = {**spec, "kind": usual_loss(self.at("data").data(spec["data"])[0])}
         with self.naming():
             constructor, arguments = self._bound("problem", spec)
             if "test" in arguments:
                 raise JaxcatError("test belongs to the data: data = {source = ..., test = ...}.")
+        for name in arguments.keys() & _ARRAYS:
+            arguments[name] = self.at(name).value(name, arguments[name])
         if "data" in arguments:
-            train, test = loaded or self.at("data").data(arguments["data"])
+            train, test = self.at("data").data(arguments["data"])
             arguments |= {"data": train} if test is None else {"data": train, "test": test}
         return constructor, arguments
 
     def _problem(self, constructor: Callable[..., Any], arguments: dict[str, Any]) -> Problem:
-        with self.naming():
-            return _called("problem", constructor, arguments)
+        if _takes_size(constructor, arguments):
+            arguments = arguments | {"agents": self.agents}
+        # Cells that share a problem share its arrays and its optimum.
+        key = repr([constructor, {k: _identity(v) for k, v in arguments.items()}])
+        if key not in self.made:
+            with self.naming():
+                self.made[key] = _called("problem", constructor, arguments)
+        return self.made[key]
 
     def _bound(self, kind: str, spec: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
         """The constructor, and each argument under its name."""
@@ -168,7 +191,7 @@ class Builder:
             return Call("load", [spec], {})
         spec = parse(spec) if isinstance(spec, str) else spec
         if not isinstance(spec, Call | str):
-            raise JaxcatError(f"Expected a {kind}, such as {[*catalogue(kind)][-1]}, not {spec!r}.")
+            raise JaxcatError(f"Expected a {kind}, by its name, not {spec!r}.")
         return spec if isinstance(spec, Call) else Call(spec, [], {})
 
     def _is_file(self, text: str) -> bool:
@@ -186,6 +209,17 @@ class Builder:
             rows = max(r for r in range(1, math.isqrt(self.agents) + 1) if self.agents % r == 0)
             defaults |= {"rows": rows, "cols": self.agents // rows}
         return defaults | arguments
+
+
+def _takes_size(constructor: Callable[..., Any], arguments: dict[str, Any]) -> bool:
+    """Whether the problem leaves the number of agents open."""
+    split = arguments.get("split", "")
+    by_rows = not isinstance(split, str) or split.lower().startswith("column")
+    return "agents" in parameters(constructor) and "agents" not in arguments and not by_rows
+
+
+def _identity(value: Any) -> Any:
+    return id(value) if isinstance(value, Dataset | np.ndarray) else value
 
 
 def _named(kind: str, name: Any) -> Callable[..., Any]:

@@ -31,9 +31,9 @@ def show(
     """
     if file is None and network.network is None:
         raise JaxcatError("Name a file: jaxcat show FILE, or jaxcat show --network FILE.")
-    if file is not None and network.network is None:
-        if network != NetworkFlags() or (suffix(file) in _GRAPH_SUFFIXES and not data.format):
-            file, network = None, dataclasses.replace(network, network=file)
+    is_graph = file is not None and suffix(file) in _GRAPH_SUFFIXES and not data.format
+    if network.network is None and (is_graph or network != NetworkFlags()):
+        file, network = None, dataclasses.replace(network, network=file)
     if file is not None:
         train, test = data.read(file)
         summary.print_data(file, train, test)
