@@ -23,6 +23,7 @@ from jaxcat.engine.tiles import Job, Tile
 _BOOKKEEPING = 64  # bytes that each run takes in memory, wherever its results go
 _CELL = 400  # and each cell, while it is planned
 _USUAL_METRICS = 3
+_GROWTH, _WORTHWHILE = 8, 16  # tiles for so many times the workers, but of at least so many runs
 _TASK_BYTES = 2**27  # of the tiles that travel together
 
 
@@ -182,6 +183,8 @@ class Plan:
         for family, spec, size in zip(self.families, specs, sizes, strict=True):
             cells, seeds = len(family.cells), len(self.seeds)
             share = math.ceil(self.workers / len(self.families))
+            if pool.memory is not None and not pool.wide:  # a cluster, which others may join
+                share = max(share, min(_GROWTH * share, cells * seeds // _WORTHWHILE))
             shape = layout.choose(
                 family.run, cells, seeds, family.noisy, room // size, share, pool.wide
             )

@@ -4,13 +4,13 @@ import contextlib
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcat.engine.metrics import COSTS
 from jaxcat.engine.plan import Plan
-from jaxcat.engine.storage import atomically, naming_failures
+from jaxcat.engine.storage import result_file
 from jaxcat.engine.tiles import Tile
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class Results:
 class FileResults(Results):
     """Writes each tile into the netCDF file as it comes."""
 
-    _file: BinaryIO
+    _file: Any
 
     @contextlib.contextmanager
     def writing(self, path: Path) -> Iterator[None]:
@@ -94,37 +94,33 @@ class FileResults(Results):
         """
         import xarray as xr
 
-        self._path = path
-        with atomically(path, overwrite=path.exists()) as partial:
-            with naming_failures(path):
-                frame = xr.Dataset(coords=self._coordinates, attrs=self._attributes)
-                frame.to_netcdf(partial, engine="h5netcdf")
-                self._offsets = self._allocate(partial)
-            with open(partial, "r+b", buffering=0) as self._file:
-                yield
-            with naming_failures(path):
-                xr.Dataset(self._outcomes()).to_netcdf(partial, mode="a", engine="h5netcdf")
+        with result_file(path, overwrite=path.exists()) as self._file:
+            frame = xr.Dataset(coords=self._coordinates, attrs=self._attributes)
+            frame.to_netcdf(self._file, engine="h5netcdf")
+            self._file.check()
+            self._offsets = self._allocate()
+            yield
+            xr.Dataset(self._outcomes()).to_netcdf(self._file, mode="a", engine="h5netcdf")
 
-    def _allocate(self, path: Path) -> dict[str, int]:
+    def _allocate(self) -> dict[str, int]:
         """Make room for each variable, unchunked, so that a run's values have a plain offset."""
         import h5netcdf
         import h5py
 
-        with h5netcdf.File(path, "a") as file:
+        with h5netcdf.File(self._file, "r+") as file:
             for name, sizes in self._variables.items():
                 for dim in sizes.keys() - file.dimensions.keys():
                     file.dimensions[dim] = sizes[dim]
                 variable = file.create_variable(name, (*self._dims, *sizes), "<f8")
                 variable[(0,) * variable.ndim] = np.nan  # HDF5 allocates at the first write
-        with h5py.File(path, "r") as file:
+        self._file.check()
+        with h5py.File(self._file, "r") as file:
             return {name: file[name].id.get_offset() for name in self._variables}
 
     def _write(self, name: str, runs: np.ndarray, rows: np.ndarray) -> None:
         starts = [0, *(np.flatnonzero(np.diff(runs) != 1) + 1).tolist(), len(runs)]
-        left, size = memoryview(rows.astype("<f8", copy=False)).cast("B"), rows[0].nbytes
-        with naming_failures(self._path):
-            for start, end in itertools.pairwise(starts):
-                self._file.seek(self._offsets[name] + int(runs[start]) * size)
-                data = left[start * size : end * size]
-                while data:
-                    data = data[self._file.write(data) :]
+        rows = rows.astype("<f8", copy=False)
+        for start, end in itertools.pairwise(starts):
+            self._file.seek(self._offsets[name] + int(runs[start]) * rows[0].nbytes)
+            self._file.write(rows[start:end])
+        self._file.check()

@@ -58,9 +58,9 @@ class Scheduler:
                 for future in list(self._running):
                     if future.done() and not future.cancelled() and not future.exception():
                         self._receive(future)
-                self._due.clear()
-                self._returned.extendleft([tile] for tile in self._unsaved.values())
                 self._store()
+                for tile in self._unsaved.values():
+                    self._checkpoint.write([tile])
             raise
 
     def _unstarted(self) -> Iterator[tuple[int, Tile]]:

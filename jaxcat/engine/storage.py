@@ -1,6 +1,7 @@
 """Results on disk: netCDF, which plain xarray opens too."""
 
 import contextlib
+import io
 import os
 import platform
 import re
@@ -97,15 +98,44 @@ def atomically(path: Path, overwrite: bool = True, durable: bool = True) -> Iter
         partial.unlink(missing_ok=True)
 
 
+class _Deferring(io.FileIO):
+    """Keeps a failed write from HDF5, which would crash the process when it closes the file."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+    def check(self) -> None:
+        """Raise the failure, if there was one."""
+        if self.failure:
+            raise self.failure
+
+
 @contextlib.contextmanager
-def naming_failures(path: Path) -> Iterator[None]:
-    """Say which result could not be written. HDF5 reports a full disk in several ways."""
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        message = f"Cannot write {path}: {cause}. Make room, then repeat the call."
-        raise OSError(getattr(error, "errno", None), message) from error
+def result_file(path: Path, overwrite: bool) -> Iterator[Any]:
+    """A file for HDF5 to write, which becomes `path` only if all goes well."""
+    remove_abandoned(path)
+    with atomically(path, overwrite) as partial, _Deferring(partial, "w+") as file:
+        try:
+            yield file
+        finally:
+            if error := file.failure:
+                message = f"Cannot write {path}: {error.strerror}. Make room, then repeat the call."
+                raise OSError(error.errno, message) from error
 
 
 def save(result: "xr.Dataset", path: str | os.PathLike, *, overwrite: bool = False) -> None:
@@ -124,11 +154,10 @@ def save(result: "xr.Dataset", path: str | os.PathLike, *, overwrite: bool = Fal
         )
     path = Path(path).expanduser()
     check_free(path, overwrite)
-    remove_abandoned(path)
-    with atomically(path, overwrite) as partial, naming_failures(path):
+    with result_file(path, overwrite) as file:
         # Encodings left by an earlier load would cut longer labels short.
         stamped = result.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
-        stamped.to_netcdf(partial, engine="h5netcdf")
+        stamped.to_netcdf(file, engine="h5netcdf")
 
 
 def load(path: str | os.PathLike, *, lazy: bool | None = None) -> "xr.Dataset":
