@@ -9,6 +9,10 @@ from jaxcat.engine.storage import load, save
 from jaxcat.engine.sweep import DivergenceWarning, run, sweep
 from jaxcat.methods.base import method
 from jaxcat.methods.context import Context
+from jaxcat.study import plot
+from jaxcat.study.accuracy import cost_to_reach
+from jaxcat.study.costs import SimulatedTime
+from jaxcat.study.tables import table
 from jaxcat.theory.constants import Constants
 
 __all__ = [
@@ -16,17 +20,21 @@ __all__ = [
     "Context",
     "DivergenceWarning",
     "JaxcatError",
+    "SimulatedTime",
     "__version__",
+    "cost_to_reach",
     "data",
     "enable_compilation_cache",
     "load",
     "method",
     "methods",
     "networks",
+    "plot",
     "problems",
     "run",
     "save",
     "simulate",
     "sweep",
+    "table",
     "theory",
 ]

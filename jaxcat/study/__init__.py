@@ -1,0 +1,1 @@
+"""Tuning, comparisons, tables, figures and reports."""
