@@ -17,6 +17,8 @@ from jaxcat.engine.devices import enable_compilation_cache
 
 # Each is the function of that name in the module of that name. Its docstring is its help.
 COMMANDS = [
+    "demo",
+    "run",
     "show",
     "sweep",
 ]

@@ -1,4 +1,6 @@
-"""A few plain lines on what a command has read."""
+"""The plain lines and tables that commands print."""
+
+import math
 
 from jaxcat.data import Dataset
 from jaxcat.networks import Network
@@ -46,3 +48,17 @@ def print_problem(problem: Problem) -> None:
     if problem.smooth and problem.mu > 0:
         parts.append(f"L/μ = {problem.L / problem.mu:,.6g}")
     line("Problem", f"{build.__name__}: {', '.join(parts)}")
+
+
+def print_table(title: str, rows: list[list[str]]) -> None:
+    """Rows under a heading row: the first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print(f"\n{title}")
+    for first, *rest in rows:
+        cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+        print("   ".join([first.ljust(widths[0]), *cells]))
+
+
+def steps_text(steps: float) -> str:
+    """A cost, or a dash for an accuracy that was not reached."""
+    return f"{steps:,.0f}" if math.isfinite(steps) else "-"

@@ -1,5 +1,6 @@
 """From an experiment file to the arguments of `jc.sweep`."""
 
+import re
 from typing import Any
 
 from jaxcat.base import checks
@@ -12,12 +13,17 @@ from jaxcat.cli.experiment.schema import Experiment, Random, Table, parsed, vali
 from jaxcat.cli.sources import located
 
 _WHOLE = ("algorithm", "problem", "network")
+# TOML is UTF-8, so there is no option to name another encoding.
+_ENCODING_ADVICE = re.compile(r"(?<=\.) [A-Z][^.]*encoding=.*")
 _Plain = int | float | str | None
 
 
 def read_experiment(path: Any) -> dict[str, Any]:
     """The keyword arguments of `jc.sweep` that an experiment file describes."""
-    text, folder = read_text(path), as_path(path).parent
+    with messages.reworded(lambda message: _ENCODING_ADVICE.sub(" Save it as UTF-8.", message)):
+        text = read_text(path)
+    # Absolute, so that a checkpoint sees the same experiment from any working directory.
+    folder = as_path(path).parent.resolve()
     with messages.reworded(lambda message: f"{path}: {message}"):
         experiment = parsed(text)
         made = _Sweep(experiment, Builder(folder, key="")).arguments()
