@@ -1,6 +1,6 @@
 """Reproduce every method's check values on the check problem, at L = 1 and scaled by 7.
 
-    python benchmarks/check_values.py [counts floors hinge drift] [--only NAME ...]
+    python benchmarks/check_values.py [counts floors hinge drift elsewhere] [--only NAME ...]
 
 The expected values come from plain NumPy loops of each rule. The exit status is 1 if any is
 missed. The tests import this file and run its quicker part.
@@ -12,6 +12,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 
 import jaxcat as jc
@@ -200,8 +201,57 @@ def steady(settled: float, last: float) -> bool:
     return last < 1e-7 and last <= max(2 * settled, 1e-11)
 
 
+def matchings(agents: int) -> Any:
+    """A ring's two perfect matchings in turn."""
+    pairs = np.kron(np.eye(agents // 2), np.full((2, 2), 0.5))
+    return jc.networks.cycle([pairs, np.roll(pairs, 1, axis=(0, 1))])
+
+
+def other_networks() -> dict[str, Any]:
+    """Networks that differ from the ring in size, in spectrum, over time, or in direction."""
+    make, loop = jc.networks, [(i, (i + 1) % 8) for i in range(8)]
+    return {
+        "one agent": make.ring(1),
+        "two agents": make.ring(2),
+        "complete": make.complete(8),
+        "star": make.star(8),
+        "path": make.path(8),
+        "bipartite": make.from_graph(nx.complete_bipartite_graph(4, 4)),
+        "random": make.erdos_renyi(8, 0.5),
+        "Chebyshev": make.chebyshev(make.path(8)),
+        "matchings": matchings(8),
+        "lossy": make.lossy(make.ring(8), 0.3),
+        "pairwise": make.pairwise(make.complete(8)),
+        "local": make.local(make.ring(8), 5),
+        "one peer": make.one_peer_exponential(8),
+        "directed ring": make.directed(loop),
+        "directed hub": make.directed(loop + [(i, 0) for i in range(1, 7)]),
+    }
+
+
+@functools.cache
+def logistic(agents: int) -> Any:
+    """Real data, sorted by label so that the agents disagree, with L/μ = 100."""
+    data = jc.data.load("breast_cancer").standardize()
+    rows = (data.X[::6, :6], data.y[::6])
+    return jc.problems.logistic(rows, agents, condition=100, split="sorted")
+
+
+def elsewhere(method: Any, networks: dict[str, Any], steps: int = 200_000) -> dict[str, float]:
+    """The steps to the target on logistic regression, or NaN, for each network that suits."""
+    points = [
+        {"problem": (name, logistic(network.agents)), "network": (name, network)}
+        for name, network in networks.items()
+        if not method.needs.unmet(logistic(network.agents), network)
+    ]
+    goal = TARGET * min((point["problem"][1].x_star ** 2).sum() for point in points)
+    result = _sweep(method, points[0]["network"][1], steps, points, stop={"error": goal})
+    reached = result.stopped_at.where(result.error.min("step") <= goal).isel(seed=0)
+    return dict(zip(result.network.values.tolist(), reached.values.tolist(), strict=True))
+
+
 def main() -> int:
-    parts = ("counts", "floors", "hinge", "drift")
+    parts = ("counts", "floors", "hinge", "drift", "elsewhere")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     parser.add_argument("--only", nargs="+", help="the methods to check, by name")
@@ -226,6 +276,11 @@ def main() -> int:
         passed.append(steady(settled, last))
         line = f"{name + ': float32 error, settled and last':<62}{settled:>12.1e}{last:>12.1e}"
         print(line + "  MISSED" * (not passed[-1]), flush=True)
+    for name in chosen("elsewhere", [name for name in EXACT if "," not in name]):
+        costs = elsewhere(EXACT[name].method, other_networks())
+        passed += [bool(np.isfinite(cost)) for cost in costs.values()]
+        cells = (f"{where} {cost:.0f}".replace(" nan", " MISSED") for where, cost in costs.items())
+        print(f"{name}, logistic: {', '.join(cells)}", flush=True)
     print(f"{sum(passed)} of {len(passed)} checks hold.")
     return 0 if passed and all(passed) else 1
 

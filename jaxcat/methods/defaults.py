@@ -70,4 +70,4 @@ def accelerated_tracking_step(c: Constants) -> Any:
         return safe / c.L
     if not network.fixed:
         usual = least(usual, gap(network) ** 2 / 2)
-    return where(c.L < _STIFF * c.mu, usual, safe) / c.L
+    return where(_STIFF * c.mu > c.L, usual, safe) / c.L

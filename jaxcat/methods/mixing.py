@@ -63,10 +63,10 @@ def masses(network: Network) -> Any:
 
 @jax.jit
 def _masses(network: Network) -> tuple[Array, Array]:
-    def push(w: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+    def push(w: Array, step: Array) -> tuple[Array, Array]:
         w = w - network.laplacian(w, Clock(jnp.uint32(0), step, step), True)
-        return w, (w.min(), w.max())
+        return w, jnp.stack([w.min(), w.max()])
 
     steps = jnp.arange(max(_PUSHES, 2 * network.tau), dtype=jnp.int32)
-    _, (low, high) = lax.scan(push, jnp.ones((network.agents, 1)), steps)
-    return low.min(), high.max()
+    _, ends = lax.scan(push, jnp.ones((network.agents, 1)), steps)
+    return ends.min(), ends.max()
