@@ -44,6 +44,8 @@ def choose(
     # of rows also turns the gradients into one matrix product, so it pays sooner.
     enough = 2 if run.problem.batch_size else max(6, 1000 // size)
     one_seed = seeds == 1 or (not wide and noisy and cells >= min(enough, most))
+    if not (wide or one_seed) and size * (run.problem.batch_size or 0) > _CACHE_FLOATS / 8:
+        most = 1  # with a large batch of its own for each run, side by side gains nothing
     runs, groups = (cells, seeds) if one_seed else (cells * seeds, 1)
     tiles = max(math.ceil(runs / most), math.ceil(workers / groups))
     each = math.ceil(runs / tiles)

@@ -14,10 +14,21 @@ def _module(z: Any) -> Any:
     return np if isinstance(z, np.ndarray) else jnp
 
 
+def _log1p_unit(e: Any) -> Any:
+    """log(1 + e) for e in [0, 1], to rounding. XLA's own is not vectorised in float64."""
+    if isinstance(e, np.ndarray) or e.dtype != np.float64:
+        return _module(e).log1p(e)
+    s = e * (1 / (2 + e))  # log(1 + e) = 2 artanh(s), and s ≤ 1/3
+    series = 0.0
+    for odd in range(33, 0, -2):
+        series = series * (s * s) + 2 / odd
+    return s * series
+
+
 def _softplus(t: Any) -> Any:
     # `where`, unlike abs and maximum, has the right derivative at t = 0.
     xp = _module(t)
-    return xp.where(t > 0, t, 0) + xp.log1p(xp.exp(xp.where(t > 0, -t, t)))
+    return xp.where(t > 0, t, 0) + _log1p_unit(xp.exp(xp.where(t > 0, -t, t)))
 
 
 def _sigmoid(t: Any) -> Any:
