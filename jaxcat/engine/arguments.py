@@ -12,6 +12,9 @@ from jaxcat.methods.registry import check_pairing
 from jaxcat.networks.base import Network
 from jaxcat.problems.base import Problem
 from jaxcat.theory.constants import Constants
+from jaxcat.theory.constants import check_x0 as check_x0
+from jaxcat.theory.constants import constants_of as constants_of
+from jaxcat.theory.duration import in_words, rough_seconds
 
 MAX_STEPS = 2_000_000_000  # the counters are 32-bit
 MAX_RECORDS = 50_000_000
@@ -23,7 +26,9 @@ def check_steps(steps: Any) -> int:
     steps = checks.count("steps", steps, least=0)
     if steps > MAX_STEPS:
         raise JaxcatError(
-            f"steps={steps:,} is beyond the limit of {MAX_STEPS:,} for one run. Ask for fewer."
+            f"steps={steps:,} is beyond the limit of {MAX_STEPS:,} for one run, and would "
+            f"take {in_words(rough_seconds(min(steps, 10**300)))} at a microsecond a step. "
+            "Ask for fewer."
         )
     return steps
 
@@ -60,33 +65,6 @@ def check_kind(name: str, value: Any) -> Any:
             "are, in order: method, problem, network, steps."
         )
     return value
-
-
-def check_x0(x0: Any) -> Any:
-    """The start as a float64 array, or as it is if it is None or traced."""
-    if x0 is None or checks.is_traced(x0):
-        return x0
-    try:
-        start = np.asarray(x0).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise JaxcatError(f"x0 must be an array of real numbers: {error}") from error
-    if not np.isfinite(start).all():
-        where = np.argwhere(~np.isfinite(np.atleast_1d(start)))[0].tolist()
-        raise JaxcatError(f"x0 has a NaN or an infinity at {where}. Start from finite values.")
-    return start
-
-
-def constants_of(problem: Problem, network: Network, x0: Any, steps: int) -> Constants:
-    """The constants of a setting whose sizes agree."""
-    if problem.agents != network.agents:
-        raise JaxcatError(
-            f"The problem has {problem.agents} agents but the network has {network.agents}. "
-            f"Build the problem with agents={network.agents}, or a network of {problem.agents}."
-        )
-    shapes = ((problem.dim,), (problem.agents, problem.dim))
-    if x0 is not None and np.shape(x0) not in shapes:
-        raise JaxcatError(f"x0 has shape {np.shape(x0)}. It must be {shapes[0]} or {shapes[1]}.")
-    return Constants(problem, network, x0, steps)
 
 
 def ready(method: Any, problem: Problem, constants: Constants) -> tuple[Any, Problem]:

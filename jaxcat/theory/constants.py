@@ -107,6 +107,33 @@ class Constants:
 _gap = jax.jit(lambda problem, point: problem.gap(point))
 
 
+def check_x0(x0: Any) -> Any:
+    """The start as a float64 array, or as it is if it is None or traced."""
+    if x0 is None or is_traced(x0):
+        return x0
+    try:
+        start = np.asarray(x0).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise JaxcatError(f"x0 must be an array of real numbers: {error}") from error
+    if not np.isfinite(start).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(start)))[0].tolist()
+        raise JaxcatError(f"x0 has a NaN or an infinity at {where}. Start from finite values.")
+    return start
+
+
+def constants_of(problem: Problem, network: Network, x0: Any, steps: int | None) -> Constants:
+    """The constants of a setting whose sizes agree."""
+    if problem.agents != network.agents:
+        raise JaxcatError(
+            f"The problem has {problem.agents} agents but the network has {network.agents}. "
+            f"Build the problem with agents={network.agents}, or a network of {problem.agents}."
+        )
+    shapes = ((problem.dim,), (problem.agents, problem.dim))
+    if x0 is not None and np.shape(x0) not in shapes:
+        raise JaxcatError(f"x0 has shape {np.shape(x0)}. It must be {shapes[0]} or {shapes[1]}.")
+    return Constants(problem, network, x0, steps)
+
+
 def concrete(value: Any, length: str) -> Any:
     """`value`, on which the loop length `length` depends, and which so must not be traced."""
     if is_traced(value):
