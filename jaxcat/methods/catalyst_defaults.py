@@ -115,7 +115,7 @@ def proof_notice(lengths: np.ndarray, steps: int) -> str:
     """How far a budget goes on the proof's schedule."""
     ends = np.cumsum(lengths, dtype=np.int64)
     done = int(np.searchsorted(ends, steps, side="right"))
-    first = f"{'at least ' * (lengths[0] == 2**31 - 1)}{lengths[0]:,}"
+    first = f"{'at least ' * bool(lengths[0] == 2**31 - 1)}{lengths[0]:,}"
     text = f"The theory schedule takes {first} steps for its first subproblem. "
     if done == 0:
         return text + f"The budget of {steps:,} steps does not finish it."
