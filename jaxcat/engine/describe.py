@@ -1,5 +1,6 @@
 """Methods, problems and networks as plain JSON values, for settings and checkpoints."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -50,10 +51,13 @@ def _function(function: Any, depth: int) -> dict[str, Any]:
         return {**entry, "of": describe(function.__self__, depth)}
     if not inspect.isfunction(function):
         return entry
-    seen = inspect.getclosurevars(function)
-    values = dict(seen.nonlocals)
+    values = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # never assigned, as in optax.exponential_decay
+            values[name] = cell.cell_contents
     if not function.__code__.co_filename.startswith(sysconfig.get_path("purelib")):
-        values |= {k: v for k, v in seen.globals.items() if isinstance(v, int | float | str)}
+        seen = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+        values |= {k: v for k, v in seen.items() if isinstance(v, int | float | str)}
         values |= {f"default {i}": v for i, v in enumerate(function.__defaults__ or ())}
         try:
             entry["source"] = digest(inspect.getsource(function))[:16]
