@@ -2,10 +2,12 @@
 
 import contextlib
 import importlib
+import itertools
 import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 from cyclopts import App, CycloptsError, Parameter
@@ -13,6 +15,7 @@ from cyclopts import App, CycloptsError, Parameter
 from jaxcat._version import __version__
 from jaxcat.base.errors import JaxcatError
 from jaxcat.cli import messages
+from jaxcat.cli.specs import scalar
 from jaxcat.engine.devices import enable_compilation_cache
 
 # Each is the function of that name in the module of that name. Its docstring is its help.
@@ -21,7 +24,10 @@ COMMANDS = [
     "run",
     "show",
     "sweep",
+    "inspect",
+    "reproduce",
 ]
+_WHOLE = (int, int | None, list[int] | None)
 
 
 def _app() -> App:
@@ -62,6 +68,16 @@ def _compilation_cache() -> Iterator[None]:
         restore()
 
 
+def _refuse_fractions(command: Any, arguments: Sequence[str]) -> None:
+    """cyclopts would round `--agents 2.5` without a word."""
+    types = messages.options_of(command)
+    whole = {messages.flag_of(name) for name in types if types[name] in _WHOLE}
+    words = [part for word in arguments for part in word.split("=", 1)]
+    for flag, word in itertools.pairwise(words):
+        if flag in whole and isinstance(value := scalar(word), float) and value % 1:
+            raise JaxcatError(f"{flag} must be a whole number, not {word}.")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -70,6 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         command, bound, _ = _app().parse_args(arguments, print_error=False, exit_on_error=False)
+        _refuse_fractions(command, sys.argv[1:] if arguments is None else arguments)
         with messages.plain_warnings(), _compilation_cache(), messages.for_command(command):
             status = command(*bound.args, **bound.kwargs)
         sys.stdout.flush()

@@ -14,6 +14,7 @@ from jaxcat.base.errors import JaxcatError, unknown
 from jaxcat.cli import messages, summary
 from jaxcat.cli.build import Builder, parameters
 from jaxcat.cli.catalogue import catalogue, find
+from jaxcat.cli.messages import flag_of
 from jaxcat.cli.sources import usual_loss
 from jaxcat.cli.specs import scalar
 from jaxcat.data import Dataset
@@ -41,10 +42,6 @@ Methods = Annotated[
 def _given(flags: Any) -> dict[str, Any]:
     values = {field.name: getattr(flags, field.name) for field in fields(flags)}
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 @Parameter(name="*", group=Group("Data", sort_key=1))
@@ -158,7 +155,7 @@ class ProblemFlags:
             losses = [k for k, made in catalogue("problem").items() if "data" in parameters(made)]
             raise unknown("loss", name, losses)
         for key in spec.keys() - takes.keys():
-            raise JaxcatError(f"{_flag(key)} does not apply to a {name} problem.")
+            raise JaxcatError(f"{flag_of(key)} does not apply to a {name} problem.")
         defaults: dict[str, Any] = {"dim": _DIM}
         if self.l2 is None:
             defaults |= {"condition": CONDITION} if "condition" in takes else {"l2": _HINGE_L2}
@@ -209,7 +206,7 @@ class NetworkFlags:
         """Refuse a flag that no part of the network took."""
         for name in self._options():
             if name.removeprefix("network_") not in network.options():
-                raise JaxcatError(f"{_flag(name)} does not apply to {network!r}.")
+                raise JaxcatError(f"{flag_of(name)} does not apply to {network!r}.")
 
 
 def setting(
@@ -219,7 +216,7 @@ def setting(
     generator = find("problem", source)
     if generator and "data" not in parameters(generator):
         for name in [*_given(data), *["loss"] * (problem.loss is not None)]:
-            raise JaxcatError(f"{_flag(name)} needs data, and {source} problems have none.")
+            raise JaxcatError(f"{flag_of(name)} needs data, and {source} problems have none.")
         spec = problem.spec(source, None)
     else:
         loaded = data.read(source)

@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxcat.base.errors import JaxcatError
 
-_VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|-?\d+(?:\.\d+)?|True|False"""
+_VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|-?\d+(?:\.\d+)?(?:e-?\d+)?|True|False"""
 # Not after a bracket or a quote: there it is part of a call, or of the user's own text.
 _OPTION = re.compile(rf"""(?<![\w(.'"-])(\w+)=({_VALUE})?(?![\w=])""")
 _SUBJECT = re.compile(r"^\w+(?= must )|(?<=^Unknown )\w+(?= ['\"])")
@@ -86,12 +86,18 @@ def in_flags(flags: Mapping[str, str]) -> contextlib.AbstractContextManager[None
 
 def for_command(command: Callable[..., Any]) -> contextlib.AbstractContextManager[None]:
     """Within this, messages name the command's own flags."""
-    return in_flags({name: "--" + name.replace("_", "-") for name in _names(command)})
+    return in_flags({name: flag_of(name) for name in options_of(command)})
 
 
-def _names(function: Any) -> Iterator[str]:
-    for name, parameter in inspect.signature(function).parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
-            yield from _names(parameter.annotation)
-        else:
-            yield name
+def flag_of(name: str) -> str:
+    """The flag that sets a command's argument."""
+    return "--" + name.replace("_", "-")
+
+
+def options_of(command: Any) -> dict[str, Any]:
+    """The type of each of a command's arguments, those of its groups included."""
+    types = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        kind = parameter.annotation
+        types |= options_of(kind) if dataclasses.is_dataclass(kind) else {name: kind}
+    return types

@@ -41,7 +41,7 @@ class OutputFlags:
             for name in files:
                 check_free(folder / name, self.overwrite, "--overwrite")
             new = not folder.exists()
-            folder.mkdir(parents=True, exist_ok=True)
+            _make(folder, exist_ok=True)
         try:
             yield folder
         finally:
@@ -55,13 +55,20 @@ def _numbered(name: str) -> Path:
     for number in itertools.count(1):
         folder = Path(name if number == 1 else f"{name}-{number}")
         try:
-            folder.mkdir()
+            _make(folder, exist_ok=False)
         except FileExistsError:
             continue
-        except OSError as error:
-            raise JaxcatError(
-                f"Cannot make the folder {folder.resolve()}: {error.strerror}. "
-                "Choose another with --out."
-            ) from None
         break
     return folder
+
+
+def _make(folder: Path, exist_ok: bool) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=exist_ok)
+    except FileExistsError:
+        raise
+    except OSError as error:
+        raise JaxcatError(
+            f"Cannot make the folder {folder.resolve()}: {error.strerror}. "
+            "Choose another with --out."
+        ) from None

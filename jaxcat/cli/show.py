@@ -59,7 +59,7 @@ def _print_values(data: Dataset) -> None:
     nonzeros = X.count_nonzero() if is_sparse(X) else np.count_nonzero(X)
     summary.line(
         "Values",
-        f"{summary.counted(nonzeros, 'nonzero')}, from {X.min():g} to {X.max():g}, "
+        f"{summary.counted(int(nonzeros), 'nonzero')}, from {X.min():g} to {X.max():g}, "
         f"sum {X.sum():.12g}",
     )
     corner = X[:_ROWS, :_COLUMNS].toarray() if is_sparse(X) else X[:_ROWS, :_COLUMNS]

@@ -64,6 +64,7 @@ def test_a_warning_is_one_line_that_names_the_flag(cli):
         ("Pass skip=[3, 7] or skip=0.", "Pass --skip-line 3 --skip-line 7 or --skip 0."),
         ("Pass text=';'.", "Pass --text ';'."),
         ("The cell 'text=1' and DSGD(text=2).", "The cell 'text=1' and DSGD(text=2)."),
+        ("Such as skip=1e-3, or less.", "Such as --skip 1e-3, or less."),
         ("Pass kappa=1.", "Pass kappa=1."),
     ],
 )

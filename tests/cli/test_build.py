@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 import jaxcat as jc
 from jaxcat.cli import catalogue
-from jaxcat.cli.build import Builder
+from jaxcat.cli.build import Builder, parameters
 from jaxcat.cli.flags import DataFlags, NetworkFlags, ProblemFlags, methods, setting
 from jaxcat.cli.specs import Call, parse
+from jaxcat.engine.describe import describe
 
 N = jc.networks
 
@@ -154,3 +155,10 @@ def test_the_default_regulariser_suits_each_loss():
 def test_a_flag_that_cannot_apply_is_refused(flags, message):
     with pytest.raises(jc.JaxcatError, match=message):
         built(**flags)
+
+
+def test_every_schedule_can_be_recorded_in_a_result():
+    for name, constructor in catalogue.catalogue("schedule").items():
+        needed = [key for key, p in parameters(constructor).items() if p.default is p.empty]
+        spec = {"kind": name} | {key: 1 + at for at, key in enumerate(needed)}
+        assert "function" in describe(Builder().make("schedule", spec))

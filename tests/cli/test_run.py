@@ -54,6 +54,8 @@ def test_the_default_methods_suit_the_problem(cli):
         ("--steps=-5", "--steps must be"),
         ("--seeds 0", "--seeds must be"),
         ("--agents 0", "--agents must be"),
+        ("--agents 2.5", "--agents must be a whole number"),
+        ("--steps=0.5", "--steps must be a whole number"),
         ("--agents 500", "178"),
         ("--accuracy 0", "--accuracy must be"),
         ("--batch-size 0", "--batch-size must be"),

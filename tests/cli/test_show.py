@@ -10,7 +10,8 @@ def test_a_table_with_every_kind_of_fault(cli):
     Path("t.csv").write_text(
         "Trial\nid;cured;dose;site\n1;yes;1,5;Bern\n2;no;-999;Graz\nTotal;;;\n"
     )
-    flags = "--label cured --drop id --na -999 --missing zero --skip 1 --skip-line 5".split()
+    flags = ["--label", "cured", "--drop", "id", "--na", "-999", "--missing", "zero"]
+    flags += ["--skip", "1", "--skip-line", "5"]
     refused = cli("show", "t.csv", *flags)
     assert refused.status == 1 and "--text onehot" in refused.err
     out = cli("show", "t.csv", *flags, "--text", "onehot").out

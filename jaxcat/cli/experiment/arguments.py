@@ -93,7 +93,7 @@ class _Sweep:
     def _point(self, number: int, point: Table) -> Table:
         at = self.builder.at(f"points[{number}]")
         labels = {key: _labelled(value) for key, value in point.items()}
-        made = {}
+        made: Table = {}
         if "problem" in point and "network" in point:
             made["problem"], made["network"] = at.pair(labels["problem"][1], labels["network"][1])
         for key, (label, spec) in labels.items():
@@ -105,7 +105,7 @@ class _Sweep:
         with self.builder.at("random").naming():
             count = checks.count("count", random.count, most=axes.MOST)
             seed = checks.seed(random.seed)
-        columns = {}
+        columns: Table = {}
         for key, span in self.spans.items():
             at, shares = self.builder.at("random.over").at(key), axes.uniform(key, count, seed)
             if axes.is_range(span):

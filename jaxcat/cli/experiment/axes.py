@@ -94,7 +94,7 @@ def drawn(table: Table, shares: np.ndarray) -> list[float]:
 def _along(span: Range, shares: np.ndarray) -> np.ndarray:
     if (span.log is None) == (span.linear is None):
         raise JaxcatError("A range takes one of log = [first, last] and linear = [first, last].")
-    first, last = span.log or span.linear or ()
+    first, last = span.log or span.linear or []
     if span.linear:
         return first * (1 - shares) + last * shares
     if min(first, last) <= 0:
