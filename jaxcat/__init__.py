@@ -11,8 +11,10 @@ from jaxcat.methods.base import method
 from jaxcat.methods.context import Context
 from jaxcat.study import plot
 from jaxcat.study.accuracy import cost_to_reach
+from jaxcat.study.comparison import compare
 from jaxcat.study.costs import SimulatedTime
 from jaxcat.study.tables import table
+from jaxcat.study.tuning import tune
 from jaxcat.theory.constants import Constants
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "JaxcatError",
     "SimulatedTime",
     "__version__",
+    "compare",
     "cost_to_reach",
     "data",
     "enable_compilation_cache",
@@ -37,4 +40,5 @@ __all__ = [
     "sweep",
     "table",
     "theory",
+    "tune",
 ]
