@@ -96,7 +96,7 @@ def flag_of(name: str) -> str:
 
 def options_of(command: Any) -> dict[str, Any]:
     """The type of each of a command's arguments, those of its groups included."""
-    types = {}
+    types: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():
         kind = parameter.annotation
         types |= options_of(kind) if dataclasses.is_dataclass(kind) else {name: kind}
