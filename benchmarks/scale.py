@@ -23,6 +23,7 @@ import reference
 import jaxcat as jc
 
 LIMIT = 2e9
+GROWN = ("seeds", "agents", "steps")
 
 
 def peak() -> float:
@@ -85,14 +86,16 @@ def million() -> bool:
 
 def growth() -> bool:
     """Ten times the runs, agents or steps. Target: at most ten times the time."""
-    base, met = {"cells": 64, "seeds": 8, "agents": 32, "steps": 500}, True
-    small = best(sweep_of(**base, record_every=50))
-    print(f"  512 runs, 32 agents, 500 steps: {small:.2f} s")
-    for name, key in [("runs", "seeds"), ("agents", "agents"), ("steps", "steps")]:
-        large = best(sweep_of(**base | {key: 10 * base[key]}, record_every=50), turns=2)
-        print(f"  ten times the {name}: {large:.2f} s, {large / small:.1f}×")
-        met &= large <= 10 * small
-    return met
+    base = {"cells": 64, "seeds": 8, "agents": 32, "steps": 500}
+    calls = {key: sweep_of(**base | {key: 10 * base[key]}, record_every=50) for key in GROWN}
+    calls["base"] = sweep_of(**base, record_every=50)
+    # In rotation, so that all meet the same load. The first turn compiles.
+    turns = [{key: timed(call)[0] for key, call in calls.items()} for _ in range(6)][1:]
+    times = {key: statistics.median(turn[key] for turn in turns) for key in calls}
+    print(f"  512 runs, 32 agents, 500 steps: {times['base']:.2f} s")
+    for key in GROWN:
+        print(f"  ten times the {key}: {times[key]:.2f} s, {times[key] / times['base']:.1f}×")
+    return max(times.values()) <= 10 * times["base"]
 
 
 def stop() -> bool:

@@ -7,6 +7,7 @@ checksums show damage, and it is deleted once newer pieces cover all of its runs
 
 import contextlib
 import dataclasses
+import functools
 import json
 import re
 import uuid
@@ -40,7 +41,8 @@ class _Stored:
 def _state_form(job: Job) -> dict[str, tuple[tuple[int, ...], str]]:
     """The name, shape and kind of each array that one of the job's runs carries."""
     with jax.enable_x64(job.dtype == "float64"), driver.explained(job.run.method):
-        carry = jax.eval_shape(lambda *run: driver.begin(*run, job.spec), job.run, np.uint32(0))
+        begin = functools.partial(driver.begin, spec=job.spec)
+        carry = jax.eval_shape(begin, job.run, np.uint32(0))
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): (leaf.shape, leaf.dtype.kind)
         for path, leaf in jax.tree.leaves_with_path(carry)

@@ -112,7 +112,7 @@ def host_memory(limit: int | None = None) -> int:
 
 def device_memory(place: Place) -> int | None:
     """The bytes that runs may take on an accelerator, or None where they share the host's."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in place.devices]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in place.devices]
     return int(_SHARE * sum(limits)) if place.platform != "cpu" and all(limits) else None
 
 

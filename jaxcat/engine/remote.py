@@ -46,7 +46,7 @@ class Packer:
     def _hash(self, array: np.ndarray) -> str:
         if id(array) not in self._hashes:
             sha = hashlib.sha256(repr((array.dtype, array.shape)).encode())
-            sha.update(np.ascontiguousarray(array))
+            sha.update(array.ravel().view(np.uint8).data)
             self._hashes[id(array)] = array, sha.hexdigest()
         return self._hashes[id(array)][1]
 
@@ -171,7 +171,7 @@ def advance(version: str, packed: bytes) -> tuple[list[Tile], dict[int, float]]:
     _check_release(version)
     order: Order = pickle.loads(packed)
     session = get_worker().plugins.get(order.session)
-    if session is None:  # the sweep ended while this task was queued
+    if not isinstance(session, Session):  # the sweep ended while this task was queued
         return order.tiles, {}
     job = session.job(order.job)
     job.pace.update(order.pace | job.pace)

@@ -52,7 +52,8 @@ class Results:
             rows = np.full((len(runs), *sizes.values()), np.nan)
             for at, known in zip(places, values, strict=True):
                 if name in known:
-                    rows[(at, *map(slice, known[name].shape[1:]))] = known[name]
+                    within: Any = (at, *map(slice, known[name].shape[1:]))
+                    rows[within] = known[name]
             if name != "x":
                 rows[after] = np.nan
             self._write(name, runs, rows)
