@@ -59,7 +59,9 @@ def _newton(problem: Problem, u: Array, guess: Array, hessians: Any, smoothness:
         if hessians is None:
             step = _conjugate_gradients(jax.linearize(problem.gradient, x)[1], wanted, 1e-4)
         else:
-            step = jnp.linalg.solve(hessians(x), wanted[..., None])[..., 0]
+            # Not linalg.solve: on CPUs, two threads' batched LAPACK calls wait on each other.
+            formed = hessians(x)
+            step = _conjugate_gradients(lambda v: (formed * v[:, None]).sum(2), wanted, eps**0.5)
         decrement, size = _dot(wanted, step), _dot(residual, residual)
 
         def attempt(search: Any) -> Any:
@@ -99,7 +101,7 @@ def conjugate(
     """Row i solves ∇f_i(x) = u_i. Derivatives come from the implicit function theorem.
 
     Args:
-        hessians: Gives every agent's Hessian. Without it, steps use conjugate gradients.
+        hessians: Gives every agent's Hessian. Without it, each product takes a pass over the data.
         smoothness: L, where it is known. It saves the step that finds rounding has been reached.
     """
     problem.require_conjugate()
