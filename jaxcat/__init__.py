@@ -13,8 +13,11 @@ from jaxcat.study import plot
 from jaxcat.study.accuracy import cost_to_reach
 from jaxcat.study.comparison import compare
 from jaxcat.study.costs import SimulatedTime
+from jaxcat.study.export import export_table
+from jaxcat.study.page import report
 from jaxcat.study.tables import table
 from jaxcat.study.tuning import tune
+from jaxcat.study.weights import learn_weights
 from jaxcat.theory.constants import Constants
 
 __all__ = [
@@ -28,12 +31,15 @@ __all__ = [
     "cost_to_reach",
     "data",
     "enable_compilation_cache",
+    "export_table",
+    "learn_weights",
     "load",
     "method",
     "methods",
     "networks",
     "plot",
     "problems",
+    "report",
     "run",
     "save",
     "simulate",

@@ -24,8 +24,11 @@ COMMANDS = [
     "run",
     "show",
     "sweep",
+    "compare",
+    "report",
     "inspect",
     "reproduce",
+    "bench",
 ]
 _WHOLE = (int, int | None, list[int] | None)
 

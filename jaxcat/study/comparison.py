@@ -14,7 +14,7 @@ from jaxcat.study.accuracy import check_accuracies, counts_to_reach
 from jaxcat.study.costs import Cost
 from jaxcat.study.entrants import entrants
 from jaxcat.study.space import Space
-from jaxcat.study.tuner import MAX_GRIDS, Tuner
+from jaxcat.study.tuner import MAX_GRIDS, SEEDS, Tuner
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +52,7 @@ def compare(
     metric: str | None = None,
     cost: Cost = "gradients",
     relative: bool | None = None,
-    seeds: int | Sequence[int] = 5,
+    seeds: int | Sequence[int] = SEEDS,
     tuning_seeds: int | Sequence[int] | None = None,
     max_grids: int = MAX_GRIDS,
     tune: bool = True,

@@ -95,7 +95,7 @@ def entrants(
     named, skipped = _named(list(_known()) if methods is None else methods), {}
     for name, entry in named.items():
         if methods is None and (reason := needs_of(entry).unmet(problem, constants.network)):
-            skipped[name] = f"It needs {reason}."
+            skipped[name] = f"needs {reason}"
             continue
         try:
             arguments.ready(entry, problem, constants)

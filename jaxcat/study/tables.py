@@ -7,10 +7,17 @@ import numpy as np
 from jaxcat.study import reading
 from jaxcat.study.accuracy import accuracies_of, cost_to_reach
 from jaxcat.study.costs import Cost, cost_label
+from jaxcat.study.export import accuracy_text
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+KEY = (
+    "Each entry is the median over the seeds, with their spread in brackets. "
+    '"never" is not within the budget. A server method does not use the network, '
+    "and an oracle call is a whole local solve."
+)
 
 
 def table(
@@ -68,3 +75,33 @@ def table(
         f"{cost_label(measure.cost).capitalize()} to reach each {measure.label}"
     )
     return frame
+
+
+def ranked(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """A table's settings from the cheapest at the tightest accuracy; those with a note go last."""
+    levels = frame.index.get_level_values("accuracy").nunique()
+    medians = frame["median"].to_numpy().reshape(-1, levels)
+    order = np.lexsort([*medians.T, frame["note"].to_numpy(str)[::levels]])
+    return frame.iloc[(levels * order[:, None] + np.arange(levels)).ravel()]
+
+
+def tuned_parameters(result: "xr.Dataset") -> "pd.DataFrame":
+    """For a comparison: each method's values for each accuracy, its trials and the notes."""
+    import pandas as pd
+
+    tuning = reading.settings_of(result).get("tuning", {})
+    rows = [
+        {
+            "algorithm": name,
+            "accuracy": accuracy_text(level),
+            "parameters": ", ".join(f"{k} = {reading.short(v)}" for k, v in values.items()),
+            "trials": entry["trials"],
+            "notes": "; ".join(notes),
+        }
+        for name, entry in tuning.get("methods", {}).items()
+        if "algorithm" in result.coords and name in result.algorithm.values
+        for level, values, notes in zip(
+            tuning["accuracy"], entry["parameters"], entry["notes"], strict=True
+        )
+    ]
+    return pd.DataFrame(rows)

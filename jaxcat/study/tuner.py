@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_GRIDS = 12
+SEEDS = 5
 _OPTIONS = ("x0", "dtype", "memory_limit", "devices", "shard", "cluster")
 _FIRST_TUNING_SEED = 1_000_000
 _RECORD_RATIO = 1.02
@@ -177,13 +178,16 @@ class Tuner:
             if not (points := search.propose()):
                 break
             scores, steps = self._try(space, points, horizon)
-            if not needed and horizon < self.steps and not np.isfinite(steps[:, -1]).any():
-                scores, steps = self._try(space, points, self.steps)
+            while not needed and horizon < self.steps and not np.isfinite(steps[:, -1]).any():
+                horizon = self.steps if 5 * horizon > self.steps else 4 * horizon
+                scores, steps = self._try(space, points, horizon)
             search.record(dict(zip(points, scores, strict=True)))
             needed |= zip(points, steps, strict=True)
-            # A candidate that needs twice the steps of the best so far has lost.
+            # A candidate that outlasts the best so far has lost, unless its other seeds are quick.
             longest = max(needed[best][goal] for goal, best in enumerate(search.best))
-            horizon = int(min(self.steps, 2 * longest + 1))
+            horizon = int(
+                min(self.steps, (1.1 if len(self.tuning_seeds) == 1 else 2) * longest + 1)
+            )
             advance()
         return search
 

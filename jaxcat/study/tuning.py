@@ -16,7 +16,7 @@ from jaxcat.study.costs import Cost
 from jaxcat.study.entrants import by_name
 from jaxcat.study.search import Search
 from jaxcat.study.space import Space
-from jaxcat.study.tuner import MAX_GRIDS, Tuner
+from jaxcat.study.tuner import MAX_GRIDS, SEEDS, Tuner
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +74,7 @@ def tune(
     cost: Cost = "gradients",
     relative: bool | None = None,
     parameters: Sequence[str] | None = None,
-    seeds: int | Sequence[int] = 5,
+    seeds: int | Sequence[int] = SEEDS,
     tuning_seeds: int | Sequence[int] | None = None,
     max_grids: int = MAX_GRIDS,
     progress: bool = True,

@@ -1,5 +1,7 @@
 """Figures fit for a paper. Each returns a matplotlib Figure: save it with `savefig`."""
 
 from jaxcat.study.plot.curves import convergence
+from jaxcat.study.plot.graph import network
+from jaxcat.study.plot.heat import heatmap
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "heatmap", "network"]
