@@ -124,9 +124,11 @@ def _scan(
         if bursts[0] is None:
             return driver.advance(run, seed, spec, carry, stop)
 
+        # Around the cond, not within it: a cond would store the problem's data at every step.
+        @jax.checkpoint
         def step(now: driver.Carry, _: None) -> tuple[driver.Carry, None]:
-            go = jax.checkpoint(lambda now: driver.iterate(run, seed, spec, now)[0])
-            return lax.cond(now.steps < stop, go, lambda now: now, now), None
+            go = partial(driver.iterate, run, seed, spec)
+            return lax.cond(now.steps < stop, lambda: go(now)[0], lambda: now), None
 
         return lax.scan(step, carry, length=-(-span // bursts[0]))[0]
 
