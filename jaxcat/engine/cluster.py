@@ -84,7 +84,9 @@ class Cluster:
         if not wait([task], _PATIENCE_SECONDS).done and not self._client.nthreads():
             print("Waiting for the cluster's first worker.", file=sys.stderr)
         with self._connected():
-            return task.result()
+            found = task.result()
+        self._tasks.discard(task)
+        return found
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
