@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from jaxcat.base import checks
 from jaxcat.base.errors import JaxcatError
@@ -31,7 +31,7 @@ class Place:
     def sharding(self, shape: tuple[int, ...], agents: int) -> Sharding:
         """Arrays with a row per agent are split over the devices; the rest are copied to each."""
         if len(self.devices) == 1:
-            return SingleDeviceSharding(self.devices[0])
+            return make_single_device_sharding(self.devices[0])
         split = PartitionSpec("agents") if shape[:1] == (agents,) else PartitionSpec()
         return NamedSharding(Mesh(np.array(self.devices), ("agents",)), split)
 

@@ -1,7 +1,5 @@
 """One run, as pure functions. `simulate` scans them, and a sweep batches them."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import chex
@@ -65,18 +63,6 @@ def _x0(run: Run) -> Array:
 
 def _view(run: Run, state: Any, memory: dict[str, Array]) -> metrics.View:
     return metrics.View(run.method, run.problem, state, memory)
-
-
-@contextlib.contextmanager
-def explained(method: Any) -> Iterator[None]:
-    """Name the cause of the tracing error that a method's own `lax.scan` leads to."""
-    try:
-        yield
-    except jax.errors.UnexpectedTracerError as error:
-        raise JaxcatError(
-            f"{type(method).__name__} seems to use ctx inside a lax.scan, lax.cond or jit of its "
-            "own, where the counters are lost. Loop with ctx.repeat(n, body, carry)."
-        ) from error
 
 
 def begin(run: Run, seed: Array, spec: Spec) -> Carry:

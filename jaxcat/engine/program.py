@@ -83,11 +83,10 @@ def trace(signature: Signature) -> Traced:
     seed, whole = jax.ShapeDtypeStruct((), np.uint32), jax.ShapeDtypeStruct((), np.int32)
     targets = jax.ShapeDtypeStruct((BLOCK_RECORDS,), np.int32)
     block = Block(targets, whole, whole, jax.ShapeDtypeStruct((), bool))
-    with driver.explained(run.method):
-        carry = jax.eval_shape(lambda run, seed: driver.begin(run, seed, spec), run, seed)
-        one, (_, outputs) = jax.make_jaxpr(functools.partial(_block, spec), return_shape=True)(
-            carry, run, seed, block
-        )
+    carry = jax.eval_shape(lambda run, seed: driver.begin(run, seed, spec), run, seed)
+    one, (_, outputs) = jax.make_jaxpr(functools.partial(_block, spec), return_shape=True)(
+        carry, run, seed, block
+    )
     named = jax.tree.leaves_with_path(carry)
     size = len(named)
     differ = [i in signature.varying for i in range(len(signature.leaves))]

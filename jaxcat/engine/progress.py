@@ -7,9 +7,13 @@ from typing import Any
 _DELAY = 1.5  # seconds: short work shows no bar
 
 
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
 def bar(total: float, enabled: bool, label: str) -> Any:
     """A tqdm bar. It stays silent in a log file."""
-    in_notebook = "ipykernel" in sys.modules
+    in_notebook = _in_notebook()
     if in_notebook and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
     else:

@@ -94,16 +94,15 @@ def simulate(
     run = driver.Run(method, problem, network, x0, {})
     # Under a user's jit, JAX remembers each NumPy array in the precision of its first use.
     run = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, run)
-    with driver.explained(method):
-        values = _scan(
-            run,
-            seed,
-            stops.astype(np.int32),
-            np.isin(stops, points),
-            np.searchsorted(stops, points).astype(np.int32),
-            spec,
-            int(np.diff(stops).max(initial=1)),
-        )
+    values = _scan(
+        run,
+        seed,
+        stops.astype(np.int32),
+        np.isin(stops, points),
+        np.searchsorted(stops, points).astype(np.int32),
+        spec,
+        int(np.diff(stops).max(initial=1)),
+    )
     return Trace(values)
 
 

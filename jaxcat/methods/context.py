@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxcat.base import checks
 from jaxcat.base.errors import JaxcatError
@@ -39,6 +40,7 @@ class Ledger(NamedTuple):
 class _Accounts:
     ledger: Ledger
     work: int | None = 0  # gradients and oracle calls so far, if that is known while tracing
+    trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)  # the ledger's
 
 
 @jax.custom_jvp
@@ -169,13 +171,15 @@ class Context:
 
         A traced `n` works too, but nothing can then be differentiated through the loop.
         """
-        accounts, before = self._accounts, self._accounts.work
+        accounts, before, outside = self._accounts, self._accounts.work, self._accounts.trace
 
         def threaded(both: tuple[T, Ledger]) -> tuple[T, Ledger]:
-            accounts.ledger, accounts.work = both[1], 0
-            return body(both[0]), accounts.ledger
+            accounts.ledger, accounts.work, accounts.trace = both[1], 0, get_opaque_trace_state()
+            carry = body(both[0])
+            accounts.trace = outside
+            return carry, accounts.ledger
 
-        start = (carry, accounts.ledger)
+        start = (carry, self._ledger())
         if checks.is_traced(n):
             carry, accounts.ledger = lax.fori_loop(0, n, lambda _, both: threaded(both), start)
             accounts.work = before if accounts.work == 0 else None
@@ -194,8 +198,16 @@ class Context:
         other._changes = (*self._changes, change)
         return other
 
+    def _ledger(self) -> Ledger:
+        if self._accounts.trace != get_opaque_trace_state():
+            raise JaxcatError(
+                "This method uses ctx inside a lax.scan, lax.cond, vmap or jit of its own, where "
+                "the counters would be lost. Loop with ctx.repeat(n, body, carry)."
+            )
+        return self._accounts.ledger
+
     def _tick(self, counter: str) -> Array:
-        ledger = self._accounts.ledger
+        ledger = self._ledger()
         now = getattr(ledger, counter)
         self._accounts.ledger = ledger._replace(**{counter: now + 1})
         return now
@@ -214,7 +226,7 @@ class Context:
                 )
         if bits is None:
             bits = sum(8 * leaf.dtype.itemsize * leaf.size for leaf in leaves) // self.agents
-        ledger, rounds = self._accounts.ledger, jnp.asarray(rounds, jnp.int32)
+        ledger, rounds = self._ledger(), jnp.asarray(rounds, jnp.int32)
         dtype = ledger.bits.dtype
         added = rounds.astype(dtype) * jnp.asarray(bits, dtype) - ledger.bits_lost
         total = ledger.bits + added

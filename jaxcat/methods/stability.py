@@ -21,9 +21,8 @@ from jaxcat.networks.base import Clock, Network
 _MOST_NEGATIVE = -0.55
 
 _Q = 1e-6  # the probe's μ/L: close to the largest momentum there is
-_OUTER = 300
-_GROWTH = 4.0  # over the probe's second half; a critically damped slow mode gives 2
-_CURVATURES = (_Q, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
+_OUTER = 500
+_GROWTH = 3.0  # over the probe's second half; a critically damped slow mode gives 2
 _PROBE_WORK = 3e9  # floats updated; a longer probe gives way to the paper's bound
 
 
@@ -49,22 +48,29 @@ def _search(network: Network) -> int:
     """
     agents = network.agents
     rng = np.random.default_rng(0)
-    alike = np.broadcast_to(_CURVATURES, (agents, len(_CURVATURES)))
+    # A schedule resonates with narrow bands of curvature, so try many where that is cheap.
+    levels = np.append(_Q, np.geomspace(1e-3, 1, np.clip(2000 // agents, 7, 40)))
+    alike = np.broadcast_to(levels, (agents, len(levels)))
     one_stiff = np.where(np.arange(agents)[:, None] == 0, 1.0, _Q)
-    curvature = np.hstack([alike, one_stiff, rng.choice(_CURVATURES, (agents, 2))])
+    curvature = np.hstack([alike, one_stiff, rng.choice(levels, (agents, 2))])
     # A decaying step falls to 2/3 of its size before the inner run lengthens.
     shrink = np.repeat([1.0, 2 / 3], curvature.shape[1])
     curvature = np.tile(curvature, 2)
     x0 = rng.standard_normal(curvature.shape)
 
-    length, below, work = 3, None, 0.0
+    # Inner runs with no round in them resonate too weakly for any probe to see, so skip those.
+    turns = np.linspace(0, network.tau - 1, min(network.tau, 10**6)).astype(np.int32)
+    rounds = jax.vmap(lambda turn: network.rounds(Clock(np.uint32(0), turn, turn)))(turns)
+    length = max(3, round(len(turns) / max(np.count_nonzero(rounds), 1)))
+    below, work = None, 0.0
     while (work := work + length * _OUTER * max(x0.size, 2000)) < _PROBE_WORK:
         stable = float(_growth(network, length, curvature, shrink, x0)) < math.log(_GROWTH)
         if stable and below:
             return 3 if below == 3 else length
         below = length if stable else None
         length = 4 if length == 3 else 2 * math.ceil(length * 0.6)
-    return max(length, 2 * math.ceil(1.5 * network.tau / network.p))
+    p = max(network.p - network.p_error, network.p / 10)
+    return max(length, 2 * math.ceil(1.5 * network.tau / p))
 
 
 @jax.jit
@@ -73,7 +79,7 @@ def _growth(network: Network, length: Array, curvature: Array, shrink: Array, x0
     kappa, beta = 1 - _Q, (1 - _Q**0.5) / (1 + _Q**0.5)
     step_size = shrink * 3 / (length * (1 + kappa))
 
-    def outer(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+    def outer(carry: Any, k: Array) -> tuple[Any, Array]:
         start, y, previous = carry
 
         def inner(t: Array, x: Array) -> Array:
