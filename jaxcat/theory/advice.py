@@ -30,7 +30,7 @@ def _weighted(weights: Terms, terms: Terms) -> float:
 
 THEOREMS = Weights(Terms(1, 1, 1), Terms(1, 1, 1), 0.5)
 # `jaxcat reproduce` fits these to half of its map, and prints the refit beside them.
-FITTED = THEOREMS
+FITTED = Weights(Terms(0.0416, 0.146, 0.00461), Terms(0.404, 0.181, 7.97e-5), 0.0)
 
 
 class Inspection(NamedTuple):
@@ -54,7 +54,7 @@ class Inspection(NamedTuple):
         terms = zip(Terms._fields, self.dsgd, self.catalyst, strict=True)
         lines = [
             f"L = {s.L:.4g}, μ = {s.mu:.4g}, L/μ = {s.L / s.mu:.4g}, "
-            f"σ̄ = {s.sigma:.4g}, ζ̄ = {s.zeta:.4g}",
+            f"σ̄ = {s.sigma:.4g}, ζ̄ = {s.zeta:.4g} (L is that of a sampled loss)",
             f"n = {s.agents}, p = {s.p:.4g}{estimate}, τ = {s.tau}",
             "",
             f"Steps to a relative squared distance of {self.accuracy:g} "

@@ -66,7 +66,7 @@ def _turning_point(rising: Callable[[Any], Any], largest: Any) -> Any:
 
     It bisects the logarithm, for all entries at once; SciPy's solvers are slow to import.
     """
-    low, high = -500.0, 0.0
+    low, high = np.array(-500.0), np.array(0.0)
     for _ in range(56):
         middle = (low + high) / 2
         above = rising(largest * np.exp(middle))

@@ -1,0 +1,1 @@
+"""The experiments that test the paper's claims. `jaxcat reproduce` runs them."""

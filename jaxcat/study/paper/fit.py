@@ -1,0 +1,74 @@
+"""Fit the advice of `jc.theory.inspect` to half of the map, and score it on the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcat.study.paper.winners import Contest, contests
+from jaxcat.theory.advice import FITTED, THEOREMS, Weights
+from jaxcat.theory.bounds import Terms
+
+_CLEAR = 1.5  # a win by this factor is beyond what the seeds and the grids blur
+
+
+def _weights(values: np.ndarray) -> Weights:
+    scales = np.exp(values[:6]).tolist()
+    return Weights(Terms(*scales[:3]), Terms(*scales[3:]), penalty=0.0)
+
+
+def _expected(weights: Weights, cases: list[Contest]) -> np.ndarray:
+    return np.array([weights.steps(case.setting, case.accuracy) for case in cases])
+
+
+def _measured(cases: list[Contest]) -> np.ndarray:
+    return np.array([(case.dsgd, case.catalyst) for case in cases])
+
+
+def fit(cases: list[Contest]) -> Weights:
+    """Least squares on the logarithm of the steps, with no √(L/μ) in Catalyst's noise term.
+
+    The noise experiment finds none. A run that did not get there says only that it takes more
+    than the budget.
+    """
+    from scipy.optimize import least_squares
+
+    measured = _measured(cases)
+    capped = np.minimum(measured, [[case.budget] for case in cases])
+
+    def misfit(values: np.ndarray) -> np.ndarray:
+        excess = np.log(_expected(_weights(values), cases) / capped)
+        return np.where(np.isfinite(measured), excess, np.minimum(excess, 0)).ravel()
+
+    return _weights(least_squares(misfit, np.full(6, -2.0)).x)
+
+
+def score(cases: list[Contest], rules: dict[str, Weights]) -> dict[str, Any]:
+    """The share of the contests in which each rule names the winner, and the commoner one's."""
+    wins = _measured(cases).argmin(axis=1)
+    right = {name: _expected(rule, cases).argmin(axis=1) == wins for name, rule in rules.items()}
+    shares = {name: hits.mean() for name, hits in right.items()}
+    return {"contests": len(cases), "majority": max(wins.mean(), 1 - wins.mean()), **shares}
+
+
+def advice(panels: list[dict[str, Any]], others: list[dict[str, Any]]) -> dict[str, Any]:
+    """The refit and the shipped weights, and their scores on contests that the fit never saw."""
+    cases = contests(panels)
+    refit = fit([case for case in cases if not case.held_out])
+    unseen = [case for case in cases if case.held_out]
+    clear = [c for c in unseen if max(c.dsgd, c.catalyst) >= _CLEAR * min(c.dsgd, c.catalyst)]
+    groups = {
+        "held out": unseen,
+        f"held out, won by {_CLEAR}× or more": clear,
+        "another network": contests(others),
+    }
+    rules = {"theorems": THEOREMS, "shipped": FITTED, "refit": refit}
+    return {
+        "weights": {name: _named(rule) for name, rule in rules.items()},
+        "scores": {name: score(group, rules) for name, group in groups.items() if group},
+    }
+
+
+def _named(weights: Weights) -> dict[str, float]:
+    methods = {"DSGD": weights.dsgd, "Catalyst": weights.catalyst}
+    named = {f"{m} {t}": w for m, terms in methods.items() for t, w in terms._asdict().items()}
+    return named | {"Catalyst's noise exponent": weights.penalty}
