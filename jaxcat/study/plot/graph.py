@@ -59,7 +59,14 @@ def network(network: Network, *, title: str | None = None, ax: Any = None) -> "F
             ax.annotate("", at[receiver], at[sender], arrowprops=arrow, zorder=1)
     ax.add_collection(LineCollection(list(at[edges]), colors="0.45", linewidths=widths, zorder=1))
     colour, size = style.line_style(0)["color"], 190 if small else max(1.0, 1500 / agents)
-    ax.scatter(*at.T, s=size, color="white" if small else colour, edgecolors=colour, zorder=2)
+    ax.scatter(
+        *at.T,
+        s=size,
+        color="white" if small else colour,
+        edgecolors=colour,
+        clip_on=False,
+        zorder=2,
+    )
     for agent in range(agents * small):
         ax.text(*at[agent], str(agent), ha="center", va="center_baseline", fontsize=style.FONT - 2)
     ax.set_aspect("equal", adjustable="datalim")
