@@ -40,7 +40,7 @@ class _Stored:
 
 def _state_form(job: Job) -> dict[str, tuple[tuple[int, ...], str]]:
     """The name, shape and kind of each array that one of the job's runs carries."""
-    with jax.enable_x64(job.dtype == "float64"), driver.explained(job.run.method):
+    with jax.enable_x64(job.dtype == "float64"):
         begin = functools.partial(driver.begin, spec=job.spec)
         carry = jax.eval_shape(begin, job.run, np.uint32(0))
     return {
