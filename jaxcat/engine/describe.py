@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcat.base.recipe import Built
@@ -40,6 +41,20 @@ def _array(value: Any) -> dict[str, Any]:
     return {"shape": shape, "sha256": sha.hexdigest()}
 
 
+def _globals_used(function: Any) -> dict[str, Any]:
+    """The numbers, arrays and other functions of its own module that a function names."""
+    codes, scope = [function.__code__], function.__globals__
+    for code in codes:
+        codes.extend(filter(inspect.iscode, code.co_consts))
+    named = {name: scope.get(name) for code in codes for name in code.co_names}
+    return {
+        name: value
+        for name, value in named.items()
+        if isinstance(value, int | float | str | np.ndarray | jax.Array)
+        or (inspect.isfunction(value) and value.__globals__ is scope and value is not function)
+    }
+
+
 def _function(function: Any, depth: int) -> dict[str, Any]:
     """A function's name, the values that it closes over and, if it is the user's, its source."""
     if isinstance(function, functools.partial):
@@ -56,8 +71,7 @@ def _function(function: Any, depth: int) -> dict[str, Any]:
         with contextlib.suppress(ValueError):  # never assigned, as in optax.exponential_decay
             values[name] = cell.cell_contents
     if not function.__code__.co_filename.startswith(sysconfig.get_path("purelib")):
-        seen = {name: function.__globals__.get(name) for name in function.__code__.co_names}
-        values |= {k: v for k, v in seen.items() if isinstance(v, int | float | str)}
+        values |= _globals_used(function)
         values |= {f"default {i}": v for i, v in enumerate(function.__defaults__ or ())}
         try:
             entry["source"] = digest(inspect.getsource(function))[:16]
