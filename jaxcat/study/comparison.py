@@ -91,17 +91,16 @@ def compare(
     parts, used, records = [], {}, {}
     with bar(len(spaces), checks.flag("progress", progress), "comparing") as shown:
         for name, space in spaces.items():
-            shown.set_description_str(
-                name, refresh=bool(parts) and shown.format_dict["elapsed"] > 2
-            )
             part, used[name], records[name] = _entry(tuner, space)
             parts.append(part)
             shown.update()
     result = xr.concat(parts, "algorithm").assign_coords(algorithm=list(named))
+    tuning = tuner.description()
+    tuning["methods" if tune else "seeds"] = records if tune else []
     shared = reading.settings_of(parts[0])
     settings = {key: shared[key] for key in shared if key not in ("method", "points", "used")} | {
         "over": {"algorithm": describe(used)},
-        "tuning": tuner.description() | ({"methods": records} if tune else {"seeds": []}),
+        "tuning": tuning,
         "servers": [name for name, m in used.items() if needs_of(m).network == "server"],
         "skipped": skipped,
     }

@@ -59,7 +59,7 @@ def _exponent(text: str) -> str:
 
 def accuracy_text(level: float) -> str:
     """An accuracy, such as 1e-4 or 0.5."""
-    return f"{level:g}" if level >= 0.1 else _exponent(re.sub(r"\.?0*e", "e", f"{level:e}"))
+    return f"{level:g}" if level > 0.1 else _exponent(re.sub(r"\.?0*e", "e", f"{level:e}"))
 
 
 def _cost(row: dict[str, Any]) -> str:
@@ -91,7 +91,7 @@ def lay_out(table: "pd.DataFrame") -> Layout:
     cells: dict[tuple[Any, ...], dict[Any, str]] = {}
     for row in flat.to_dict("records"):
         # Settings that share their labels still get a row each.
-        place = (0, *(short(row[key]) for key in keys))
+        place: tuple[Any, ...] = (0, *(short(row[key]) for key in keys))
         while row["accuracy"] in cells.get(place, ()):
             place = (place[0] + 1, *place[1:])
         cells.setdefault(place, {}).update({row["accuracy"]: _cost(row), "note": _note(row)})
@@ -111,7 +111,7 @@ def _padded(layout: Layout, escape: Any) -> list[list[str]]:
     rows = [[escape(_one_line(cell)) for cell in row] for row in [layout.header, *layout.rows]]
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.rjust if right else str.ljust for right in layout.right]
-    return [[pad(*pair) for pad, *pair in zip(pads, row, widths, strict=True)] for row in rows]
+    return [[pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)] for row in rows]
 
 
 def _text(layout: Layout) -> list[str]:

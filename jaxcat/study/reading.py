@@ -154,6 +154,9 @@ def remarks(result: "xr.Dataset") -> "xr.DataArray":
     server: Any = _uses_server(settings.get("method"))
     if "algorithm" in result.coords:
         described = settings.get("over", {}).get("algorithm", {})
+        listed = settings.get("points", {}).get("algorithm")
+        if isinstance(listed, list) and len(listed) == result.algorithm.size:
+            described = dict(zip(result.algorithm.values.flat, listed, strict=True))
         names = [name for name, method in described.items() if _uses_server(method)]
         server = result.algorithm.isin(settings.get("servers", names) or [None])
     # A stopped run has no last record, and any method that calls the oracle does so at once.

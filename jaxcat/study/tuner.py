@@ -103,7 +103,8 @@ class Tuner:
     def _choose_measure(self, metric: Any, cost: Any, relative: Any, x0: Any) -> None:
         problem = self.problem
         usual = ["error", "distance", "gap"] * (problem.x_star is not None) + ["gradient_norm"]
-        valid = [*usual, "loss", *problem.metrics()]
+        # Tuning minimises, so an accuracy is no goal for it.
+        valid = [*usual, "loss", *(name for name in problem.metrics() if "accuracy" not in name)]
         metric = usual[0] if metric is None else checks.choice("metric", metric, valid)
         relative = metric in usual if relative is None else checks.flag("relative", relative)
         self.measure = Measure(metric, check_cost(cost), relative)

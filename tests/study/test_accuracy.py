@@ -88,3 +88,11 @@ def test_what_is_no_result_is_refused(made):
     for wrong in (made([[1, 0.1]]).distance, made([[1, 0.1]]).mean("seed")):
         with pytest.raises(jc.JaxcatError, match="result"):
             jc.table(wrong)
+
+
+def test_a_server_is_noted_wherever_the_method_was_named(made):
+    methods = [{"name": "DSGD"}, {"name": "Catalyst", "inner": {"name": "LocalSGD"}}]
+    labels, distance = {"algorithm": ["a", "b"]}, [[[1, 0]]] * 2
+    swept = made(distance, labels, points={"algorithm": methods})
+    assert jc.table(swept, 0.5).note.tolist() == ["", "server"]
+    assert jc.table(made([[1, 0]], method=methods[1]), 0.5).note.tolist() == ["server"]

@@ -106,7 +106,13 @@ def heatmap(
     )
     known = np.isfinite(values)
     norm = colors.LogNorm() if known.any() and values[known].min() > 0 else colors.Normalize()
-    hatch = {"hatch": "///", "facecolor": "white", "edgecolor": "0.75", "linewidth": 0, "zorder": 0}
+    hatch: Any = {
+        "hatch": "///",
+        "facecolor": "white",
+        "edgecolor": "0.75",
+        "linewidth": 0,
+        "zorder": 0,
+    }
     ax.add_patch(patches.Rectangle((0, 0), 1, 1, transform=ax.transAxes, **hatch))
     look = {"cmap": "viridis_r", "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(np.ma.masked_invalid(values), norm=norm, **look)
