@@ -5,10 +5,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+FEW_ROWS = 16
+
 
 def einsum(subscripts: str, *operands: Any) -> Array:
     """A product at full precision: the default rounds to TF32 on GPUs and bfloat16 on TPUs."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def combine(rows: Any, factors: Array) -> Array:
+    """Σ_r factors[b, r] · rows[b, r, :] for each b.
+
+    A short sum is written out. It then fuses with what follows, whereas a batch of tiny matrix
+    products spends most of its time in setting each one up.
+    """
+    if factors.shape[1] > FEW_ROWS:
+        return einsum("brd,br->bd", rows, factors)
+    factors = lax.optimization_barrier(factors)
+    terms = [rows[:, r] * factors[:, r, None] for r in range(factors.shape[1])]
+    return sum(terms[1:], terms[0])
 
 
 def take(array: Any, index: Any) -> Array:

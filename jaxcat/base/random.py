@@ -33,6 +33,11 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
     return a, b
 
 
+def _once(flat: Array, rows: int, columns: int) -> Array:
+    # The barrier makes XLA draw once, instead of once for each run that shares the draw.
+    return lax.optimization_barrier(flat).reshape(rows, columns)
+
+
 class Draws(NamedTuple):
     """The random numbers of one step. Row i belongs to agent i, or to link i.
 
@@ -44,9 +49,10 @@ class Draws(NamedTuple):
     stream: int
 
     def _bits(self, rows: int, columns: int) -> Array:
+        """Flat, because XLA vectorises only the innermost loop, and rows are often short."""
         key = (jnp.asarray(self.seed, jnp.uint32), jnp.asarray(self.step).astype(jnp.uint32))
-        row = lax.broadcasted_iota(jnp.uint32, (rows, columns), 0)
-        column = lax.broadcasted_iota(jnp.uint32, (rows, columns), 1)
+        place, width = lax.iota(jnp.uint32, rows * columns), np.uint32(columns)
+        row, column = lax.div(place, width), lax.rem(place, width)
         a, b = threefry(key, (row, column + np.uint32(self.stream << _COLUMN_BITS)))
         return a ^ b
 
@@ -54,26 +60,24 @@ class Draws(NamedTuple):
         whole = (self._bits(rows, columns) >> np.uint32(9)).astype(jnp.int32)
         return (whole.astype(jnp.float32) + np.float32(0.5)) * np.float32(2.0**-23)
 
-    # The barriers make XLA draw once, instead of once for each run that shares the draw.
-
     def bits(self, rows: int, columns: int = 1) -> Array:
         """Uniform uint32 words, (rows, columns)."""
-        return lax.optimization_barrier(self._bits(rows, columns))
+        return _once(self._bits(rows, columns), rows, columns)
 
     def uniform(self, rows: int, columns: int = 1) -> Array:
         """float32 in the open interval (0, 1), (rows, columns)."""
-        return lax.optimization_barrier(self._open_unit(rows, columns))
+        return _once(self._open_unit(rows, columns), rows, columns)
 
     def normal(self, rows: int, columns: int = 1) -> Array:
         """Standard normal float32, (rows, columns)."""
         centred = self._open_unit(rows, columns) * np.float32(2) - np.float32(1)
-        return lax.optimization_barrier(lax.erf_inv(centred) * np.float32(np.sqrt(2)))
+        return _once(lax.erf_inv(centred) * np.float32(np.sqrt(2)), rows, columns)
 
     def integers(self, below: Array, columns: int = 1) -> Array:
         """int32 in [0, below[i]) in row i, (len(below), columns)."""
-        words = self._bits(len(below), columns) % jnp.asarray(below).astype(jnp.uint32)[:, None]
+        words = self.bits(len(below), columns) % jnp.asarray(below).astype(jnp.uint32)[:, None]
         return lax.optimization_barrier(words.astype(jnp.int32))
 
     def key(self) -> Array:
         """A key for `jax.random`."""
-        return jax.random.wrap_key_data(self._bits(1, 2)[0], impl="threefry2x32")
+        return jax.random.wrap_key_data(self._bits(1, 2), impl="threefry2x32")

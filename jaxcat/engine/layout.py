@@ -9,7 +9,7 @@ import numpy as np
 from jaxcat.engine.driver import Run
 
 _CACHE_FLOATS = 40_000  # of x in one tile: its few working copies then stay in a core's L2
-_NARROWEST, _WIDEST = 16, 128  # on a CPU: below, matrix products lose speed; above, nothing gains
+_NARROWEST, _WIDEST = 32, 128  # on a CPU: below, too few runs share each draw and each product
 _STATE_COPIES = 16  # arrays of x's size: a method's state, going in and coming out, and the host's
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcat.base import checks
-from jaxcat.base.arrays import einsum
+from jaxcat.base.arrays import FEW_ROWS, combine, einsum
 from jaxcat.base.errors import JaxcatError
 from jaxcat.base.pytree import pytree
 from jaxcat.base.random import Draws
@@ -58,7 +58,8 @@ class Quadratic(Solvable):
 
     @keeps_dtype
     def gradient(self, x: Array, draws: Draws | None = None) -> Array:
-        product = einsum("nij,nj->ni", self.A, x)
+        # A is symmetric, so either side serves: each form is the faster one at its size.
+        product = combine(self.A, x) if self.dim <= FEW_ROWS else einsum("nij,nj->ni", self.A, x)
         if draws is None or not self.random:
             return product - self.b
         normal = draws.normal(self.agents, self.dim).astype(x.dtype)

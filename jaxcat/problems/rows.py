@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcat.base import limits
-from jaxcat.base.arrays import einsum, take
+from jaxcat.base.arrays import combine, einsum, take
 from jaxcat.base.pytree import pytree
 from jaxcat.base.random import Draws
 from jaxcat.data.arrays import is_sparse
 
 PADDING = 1.25  # the most that padding may multiply the rows by
 DENSITY = 1 / 32  # above this, a matrix product beats gathering and scattering the nonzeros
-FEW_ROWS = 16  # up to here, a sum written out fuses with the step and beats a matrix product
 TINY = 2**16  # entries; a matrix this small is dense whatever its density
 
 
@@ -77,11 +76,9 @@ class Blocks(Rows):
     def pull(self, slopes: Array) -> Array:
         """Each agent's mean of slope · a."""
         weighted = scale_rows(self.weights, slopes)
-        if weighted.ndim > 2 or weighted.shape[1] > FEW_ROWS:
+        if weighted.ndim > 2:
             return self.per_agent(einsum("brd,br...->bd...", self.features, weighted))
-        weighted = lax.optimization_barrier(weighted)
-        terms = [self.features[:, r] * weighted[:, r, None] for r in range(weighted.shape[1])]
-        return self.per_agent(sum(terms[1:], terms[0]))
+        return self.per_agent(combine(self.features, weighted))
 
     def gram(self, factors: Array) -> Array:
         """Each agent's mean of factor · a aᵀ."""
