@@ -12,8 +12,6 @@ from jaxcat.methods.registry import check_pairing
 from jaxcat.networks.base import Network
 from jaxcat.problems.base import Problem
 from jaxcat.theory.constants import Constants
-from jaxcat.theory.constants import check_x0 as check_x0
-from jaxcat.theory.constants import constants_of as constants_of
 from jaxcat.theory.duration import in_words, rough_seconds
 
 MAX_STEPS = 2_000_000_000  # the counters are 32-bit

@@ -14,6 +14,7 @@ import numpy as np
 from jaxcat.engine import arguments
 from jaxcat.engine.driver import Run
 from jaxcat.problems.base import Problem
+from jaxcat.theory.constants import constants_of
 
 
 @dataclasses.dataclass
@@ -81,7 +82,7 @@ def group(
     for cell, (method, problem, network) in enumerate(cells):
         setting = (id(problem), id(network))
         if setting not in constants:
-            constants[setting] = arguments.constants_of(problem, network, x0, steps)
+            constants[setting] = constants_of(problem, network, x0, steps)
         method, problem = arguments.ready(method, problem, constants[setting])
         small = problem.agents * problem.dim
         p, n = problems.number(problem, small), networks.number(network, small)

@@ -19,6 +19,7 @@ from jaxcat.engine.grid import Grid
 from jaxcat.engine.metrics import COSTS, choose
 from jaxcat.engine.pool import Pool
 from jaxcat.engine.tiles import Job, Tile
+from jaxcat.theory.constants import check_x0
 
 _BOOKKEEPING = 64  # bytes that each run takes in memory, wherever its results go
 _CELL = 400  # and each cell, while it is planned
@@ -73,7 +74,7 @@ class Request:
         self.steps = arguments.check_steps(self.steps)
         self.points = arguments.recorded_steps(self.steps, self.record_every, self.record_at)
         self.seeds, self.dtype = _seeds(self.seeds), _dtype(self.dtype)
-        self.x0 = arguments.check_x0(self.x0)
+        self.x0 = check_x0(self.x0)
         self.iterates = checks.flag("iterates", self.iterates)
         self.targets = _targets(self.stop)
         self.runs = self.grid.size * len(self.seeds)

@@ -16,6 +16,7 @@ from jaxcat.engine import arguments, driver
 from jaxcat.engine.metrics import choose
 from jaxcat.networks.base import Network
 from jaxcat.problems.base import Problem
+from jaxcat.theory.constants import check_x0, constants_of
 
 
 @pytree
@@ -74,10 +75,10 @@ def simulate(
     """
     for name, value in (("method", method), ("problem", problem), ("network", network)):
         arguments.check_kind(name, value)
-    steps, x0 = arguments.check_steps(steps), arguments.check_x0(x0)
+    steps, x0 = arguments.check_steps(steps), check_x0(x0)
     points = arguments.recorded_steps(steps, record_every, record_at)
     seed = seed.astype(jnp.uint32) if checks.is_traced(seed) else np.uint32(checks.seed(seed))
-    constants = arguments.constants_of(problem, network, x0, steps)
+    constants = constants_of(problem, network, x0, steps)
     method, problem = arguments.ready(method, problem, constants)
     spec = driver.Spec(choose(metrics, method, problem), problem.random)
     if (

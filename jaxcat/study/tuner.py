@@ -20,6 +20,7 @@ from jaxcat.study.costs import check_cost, spent
 from jaxcat.study.reading import Measure
 from jaxcat.study.search import Point, Score, Search
 from jaxcat.study.space import Space
+from jaxcat.theory.constants import check_x0, constants_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -84,8 +85,8 @@ class Tuner:
         self.steps = checks.count("steps", arguments.check_steps(steps))
         self.levels, self.options = levels, options
         self.max_grids = checks.count("max_grids", max_grids)
-        x0 = arguments.check_x0(options.get("x0"))
-        self.constants = arguments.constants_of(problem, network, x0, self.steps)
+        x0 = check_x0(options.get("x0"))
+        self.constants = constants_of(problem, network, x0, self.steps)
         self._choose_seeds(*seeds)
         self._choose_measure(*measure, problem.start if x0 is None else x0)
 
