@@ -1,5 +1,6 @@
 """A network's weights, learned by differentiating through whole runs."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -40,6 +41,7 @@ def learn_weights(
     W = D K D, where K is symmetric with the learned positive entries on the links and the
     diagonal, and the diagonal D makes the rows sum to 1. So every W on the way is symmetric,
     non-negative and doubly stochastic. The minimum is a local one, for this method and budget.
+    If it ends no better than it began, it warns and returns the weights of the start.
 
     Args:
         method: Its given parameters stay as they are, and its defaults follow the weights.
@@ -68,7 +70,7 @@ def learn_weights(
     if network.agents == 1:
         raise JaxcatError("network has one agent, so it has no weights to learn. Add agents.")
     steps = checks.count("steps", steps)
-    iterations = checks.count("iterations", iterations, most=2**20)
+    iterations = checks.count("iterations", iterations, most=10**6)
     seeds = checks.count("seeds", seeds, most=2**10)
     rates = optax.cosine_decay_schedule(checks.positive("learning_rate", learning_rate), iterations)
     if metric is None:
@@ -91,26 +93,37 @@ def learn_weights(
         value, slope = jax.value_and_grad(outcome)(logs, batch)
         slope /= jnp.where(value == 0, 1, jnp.abs(value))
         change, state = adam.update(slope, state)
-        return logs + change, state, jnp.isfinite(value) & jnp.isfinite(slope).all()
+        return logs + change, state, jnp.where(jnp.isfinite(slope).all(), value, jnp.nan)
+
+    def batch(iteration: int) -> Any:
+        return np.arange(seeds, dtype=np.uint32) + (_FIRST_SEED + iteration * seeds)
 
     shown = bar(iterations, checks.flag("progress", progress), "Learning weights")
     with jax.enable_x64(True), shown:
-        logs, sound = jnp.asarray(_first_logs(network)), None
+        first = logs = sound = jnp.asarray(_first_logs(network))
         state = adam.init(logs)
+        # The first and the last weights are compared on seeds that the learning does not see.
+        before = improve(first, state, batch(iterations))[2]
+        if not np.isfinite(before):
+            raise JaxcatError(
+                f"{method!r} diverges with the network's present weights, or {metric} has no "
+                f"finite derivative there, so nothing can be learned. {advice(method)}"
+            )
         for iteration in range(iterations):
-            batch = np.arange(seeds, dtype=np.uint32) + (_FIRST_SEED + iteration * seeds)
-            moved, next_state, finite = improve(logs, state, batch)
-            if finite:
+            moved, next_state, value = improve(logs, state, batch(iteration))
+            if np.isfinite(value):
                 sound, logs, state = logs, moved, next_state
-            elif sound is None:
-                raise JaxcatError(
-                    f"{method!r} diverges with the network's present weights, or {metric} has no "
-                    f"finite derivative there, so nothing can be learned. {advice(method)}"
-                )
             else:
                 logs = (logs + sound) / 2
             shown.update()
-        return network.with_weights(np.asarray(_weights(sound, edges)))
+        if not improve(logs, state, batch(iterations))[2] < before:
+            warnings.warn(
+                f"Learning did not lower {metric}, so the weights are those of the start. "
+                "Lower learning_rate, or raise seeds.",
+                stacklevel=2,
+            )
+            logs = first
+        return network.with_weights(np.asarray(_weights(logs, edges)))
 
 
 def _first_logs(network: Network) -> np.ndarray:

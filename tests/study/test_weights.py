@@ -52,6 +52,12 @@ def test_any_parameters_give_a_doubly_stochastic_matrix(logs):
     assert np.bincount(KITE.ravel(), np.repeat(weights, 2)).max() <= 1 + 1e-15
 
 
+def test_weights_that_end_worse_are_not_returned():
+    with pytest.warns(UserWarning, match="did not lower error"):
+        kept = jc.learn_weights(DSGD(STEP), PROBLEM, PATH, STEPS, iterations=3, learning_rate=1e4)
+    np.testing.assert_allclose(kept.link_weights, PATH.link_weights)
+
+
 def test_a_run_that_diverges_is_refused():
     with pytest.raises(jc.JaxcatError, match=r"diverges .* Lower step_size"):
         jc.learn_weights(DSGD(50.0), PROBLEM, PATH, STEPS)
