@@ -101,9 +101,9 @@ def describe_device() -> dict[str, Any]:
     local = jax.local_devices()
     on_cpu = local[0].platform == "cpu"
     kind = _processor() if on_cpu else local[0].device_kind
-    count = f"{devices.cores()} CPU core(s) of" if on_cpu else f"{len(local)} ×"
+    count, unit = (devices.cores(), "core") if on_cpu else (len(local), "device")
     return {
-        "device": f"{count} {kind}",
+        "device": f"{kind}, {count} {unit}{'s' * (count > 1)}",
         "platform": local[0].platform,
         "jaxcat_version": __version__,
         "jax_version": jax.__version__,

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 _ROWS = (
     ("run_steps_per_second", 1, "runs × steps per second"),
     ("compile_seconds", 1, "compile time (s)"),
-    ("program_bytes", 1e6, "compiled programs' memory (MB)"),
-    ("device_peak_bytes", 1e6, "device's peak memory (MB)"),
+    ("program_bytes", 1e6, "programs' memory (MB)"),
+    ("device_peak_bytes", 1e6, "device's peak (MB)"),
 )
 
 
