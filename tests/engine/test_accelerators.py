@@ -117,7 +117,7 @@ def sparse_logistic(**options):
 
 
 def quadratic(agents=N):
-    return problems.synthetic(agents, 3, 10, noise=0.1)
+    return problems.synthetic(agents, 20, 10, noise=0.1)  # a small one has no matrix product
 
 
 def fading(step, key):
