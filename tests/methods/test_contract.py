@@ -155,7 +155,8 @@ def test_derivatives_match_finite_differences(name):
 
 @each
 def test_it_lowers_for_accelerators(name):
-    run = jax.jit(lambda method: simulate(method, name).x)
+    wide = problem_for(name).replace(dim=20)  # a small one's gradient is no matrix product
+    run = jax.jit(lambda method: jc.simulate(method, wide, RING, STEPS).x)
     text = jax.export.export(run, platforms=["cuda", "tpu"])(resolved(name)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
