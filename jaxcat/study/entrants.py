@@ -92,7 +92,7 @@ def entrants(
 
     One that was asked for, and cannot run, is refused.
     """
-    named, skipped = _named(list(_known()) if methods is None else methods), {}
+    named, skipped = _named(sorted(_known(), key=str.lower) if methods is None else methods), {}
     for name, entry in named.items():
         if methods is None and (reason := needs_of(entry).unmet(problem, constants.network)):
             skipped[name] = f"needs {reason}"

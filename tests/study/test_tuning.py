@@ -108,7 +108,7 @@ def test_the_decaying_baseline_is_dsgd_with_a_schedule(setting):
 def test_methods_that_cannot_run_are_skipped_with_reasons_unless_asked_for(setting):
     problem, lossy = setting[0], jc.networks.lossy(setting[1], 0.2)
     named, skipped = entrants(None, problem, jc.Constants(problem, lossy, steps=9))
-    assert list(named) == [*jc.methods.applicable(problem, lossy), "DSGD-decay"]
+    assert set(named) == {*jc.methods.applicable(problem, lossy), "DSGD-decay"}
     assert "fixed network" in skipped["EXTRA"]
     with pytest.raises(jc.JaxcatError, match="EXTRA needs a fixed network"):
         jc.compare(["EXTRA"], problem, lossy, 100)
@@ -138,3 +138,11 @@ def test_refusals(setting, options, message):
     given = {"method": "DSGD", "problem": setting[0], "network": setting[1], "steps": 10}
     with pytest.raises(jc.JaxcatError, match=message):
         jc.tune(**given | options)
+
+
+def test_float32_reaches_its_accuracy_and_a_diverged_method_stays(setting):
+    methods = {"wild": jc.methods.DSGD(9.0), "calm": jc.methods.DSGD(0.1)}
+    result = jc.compare(methods, *setting, 1500, accuracy=0.1, seeds=1, tune=False, dtype="float32")
+    table = jc.table(result)
+    assert table.diverged.tolist() == [1, 0]
+    assert table["median"].tolist() == [np.inf, pytest.approx(dsgd_cost(setting, 0.1, 0.1), 0.03)]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LINES = 36
-_MARKERS = 6  # across the axis
+_SPACING = 0.25  # between markers, as a share of the axes
 _HEADROOM = 1e3  # how far above its start a curve is followed
 
 
@@ -79,11 +79,14 @@ def _limits(curves: list[_Curve], log: bool) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _marked(at: np.ndarray, span: tuple[float, float], number: int) -> list[int]:
-    """The points to mark: evenly spaced, and staggered from line to line."""
-    wanted = span[0] + (np.arange(_MARKERS) + (0.3 + 0.382 * number) % 1) * np.ptp(span) / _MARKERS
-    found = np.searchsorted(at, wanted)
-    return np.unique(found[found < len(at)]).tolist() or [len(at) - 1] * bool(len(at))
+def _marked(ax: Any, x: np.ndarray, y: np.ndarray, number: int) -> list[int]:
+    """The points to mark: evenly spaced across and down, and staggered from line to line."""
+    if not len(x):
+        return []
+    across, up = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])).T
+    along = across - np.minimum.accumulate(np.nan_to_num(up, nan=1).clip(0, 1))
+    wanted = np.arange(along[0] + _SPACING * ((0.3 + 0.382 * number) % 1), along[-1], _SPACING)
+    return np.unique(np.searchsorted(along, wanted)).tolist() or [len(x) - 1]
 
 
 def convergence(
@@ -128,8 +131,7 @@ def convergence(
     bottom, top = _limits(curves, log_y)
     ax.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
     ax.set_ylim(bottom, top)
-    position: Any = np.log if log_x else np.asarray
-    span = position(costs[costs > 0].min() if log_x else 0), position(costs.max())
+    first = costs[costs > 0].min() if log_x else 0
     lines = []
     for number, curve in enumerate(curves):
         look, shown = style.line_style(number), curve.cost > 0 if log_x else curve.cost >= 0
@@ -139,16 +141,18 @@ def convergence(
             for part in (curve.median, curve.low, curve.high)
         )
         x = curve.cost[shown]
-        marked = _marked(position(x), span, number)
-        lines += ax.plot(x, median, markevery=marked, label=curve.label, **look)
+        lines += ax.plot(x, median, label=curve.label, **look)
         if (low < high).any():
             ax.fill_between(x, low, high, color=look["color"], alpha=0.18, linewidth=0)
         if curve.failures.size:
             paid, values = curve.failures
             at = np.unique(paid[np.arange(len(paid)), (values > top).argmax(axis=1)])
-            at = np.maximum(at, np.exp(span[0]) if log_x else 0)
+            at = np.maximum(at, first)
             cross = {"color": look["color"], "markersize": 7, "markeredgewidth": 1.8}
             ax.plot(at, np.full(len(at), top), "x", clip_on=False, zorder=5, **cross)
+    ax.autoscale_view(scaley=False)
+    for number, line in enumerate(lines):
+        line.set_markevery(_marked(ax, *line.get_data(), number))
     cells = result.status.size // result.sizes["seed"]
     note = f"{len(curves)} of {cells:,} settings" * (len(curves) < cells)
     style.legend(ax, lines, labels, beside, note)
