@@ -57,8 +57,11 @@ def _grid_axis(key: str, values: Any) -> Axis:
     ):
         raise JaxcatError(f"over[{key!r}] must be a list of values, not {values!r}.")
     else:
-        values = np.asarray(values).tolist() if hasattr(values, "dtype") else list(values)
+        dtype = getattr(values, "dtype", None)
+        values = list(values) if dtype is None else np.asarray(values).tolist()
         labels = _labels(key, values)
+        if dtype == np.float32:  # widened, 0.1 would be 0.10000000149, which `sel` cannot find
+            labels = labels.astype(dtype)
     if not values:
         raise JaxcatError(f"over[{key!r}] is empty. Give it at least one value.")
     return Axis(key, {key: values}, {key: labels})

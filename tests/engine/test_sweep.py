@@ -77,6 +77,11 @@ def test_float32_sees_the_same_noise():
     assert single.bits[-1] == double.bits[-1] / 2
 
 
+def test_a_float32_grid_is_selected_by_the_values_typed():
+    grid = jc.sweep(DSGD(), PROBLEM, RING, 5, over={"step_size": jax.numpy.array([0.1, 0.3])})
+    assert grid.sel(step_size=0.3).identical(grid.isel(step_size=1))
+
+
 def test_a_diverged_run_is_marked_and_harms_no_other():
     grid = jc.sweep(DSGD(), PROBLEM, RING, 400, {"step_size": [0.5, 3, 1e300, 0.2]})
     assert grid.status[:, 0].values.tolist() == ["ok", "diverged", "diverged", "ok"]
