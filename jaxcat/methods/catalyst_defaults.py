@@ -25,8 +25,9 @@ def _first_step(inner: Any) -> Any:
     step = getattr(inner, "step_size", None)
     if not callable(step):
         return step
-    with jax.core.eval_context():
-        return float(step(0)) or None  # a warm-up from zero says nothing of the later steps
+    with jax.ensure_compile_time_eval():
+        first = concrete(step(0), "inner_steps")
+    return float(first) or None  # a warm-up from zero says nothing of the later steps
 
 
 def _decay(inner: Any, c: Constants) -> Any:

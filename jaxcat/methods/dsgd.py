@@ -23,8 +23,16 @@ class State(NamedTuple):
 def _step_size(name: str, value: Any) -> Any:
     if not callable(value):
         return checks.positive(name, value)
-    with jax.core.eval_context():
-        checks.number(f"{name}, a schedule, at step 0", value(0), least=0)
+    try:
+        with jax.ensure_compile_time_eval():  # the schedule may hold traced values
+            first = value(0)
+        jax.eval_shape(lambda count: value(count), 0)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, ZeroDivisionError) as error:
+        raise JaxcatError(
+            f"{name}, a schedule, must take a traced count that starts at 0, but it raised "
+            f"{type(error).__name__}. Write it with jax.numpy, and jnp.where in place of if."
+        ) from error
+    checks.number(f"{name}, a schedule, at step 0", first, least=0)
     return value
 
 
@@ -111,15 +119,20 @@ class DSGD:
         if self.optimizer is not None:
             update, local = jax.vmap(self._transformation().update)(gradient, local, x)
         elif callable(self.step_size):
-            update, local = -self.step_size(local) * gradient, local + 1
+            update, local = -self._schedule(local) * gradient, local + 1
         else:
             update = -self.step_size * gradient
         return State(ctx.gossip(x + update.astype(x.dtype)), local)
 
+    def _schedule(self, count: Array) -> Any:
+        # Dividing a 32-bit count gives float32, even in a float64 run.
+        return self.step_size(jnp.asarray(count, int))
+
     def _transformation(self) -> Any:
         import optax
 
+        rate = self._schedule if callable(self.step_size) else self.step_size
         if callable(self.optimizer):
-            return self.optimizer(self.step_size, **(self.options or {}))
-        scale = optax.scale_by_learning_rate(self.step_size, flip_sign=False)
+            return self.optimizer(rate, **(self.options or {}))
+        scale = optax.scale_by_learning_rate(rate, flip_sign=False)
         return optax.chain(self.optimizer, scale)

@@ -105,3 +105,9 @@ def test_every_argument_may_be_traced_and_batched():
 def test_a_traced_loop_length_is_refused_with_the_fix(function, value, message):
     with pytest.raises(jc.JaxcatError, match=message):
         jax.jit(function)(value)
+
+
+def test_a_schedule_may_hold_traced_values():
+    check_gradient(lambda first: end(DSGD(lambda t: first / (1 + t))), {"first": 0.3})
+    with pytest.raises(jc.JaxcatError, match="Pass inner_steps"):
+        jax.jit(lambda first: end(Catalyst(DSGD(lambda t: first / (1 + t)))))(0.3)

@@ -26,8 +26,7 @@ def test_matches_a_numpy_loop(irregular, step_size):
     for t in range(60):
         eta = 0.03 - 0.025 * min(t / 32, 1) if callable(step_size) else step_size
         x = W @ (x - eta * (slopes(A, b, x) + noise(4, t, x.shape, 0.3)))
-    # optax evaluates a schedule of a 32-bit count in float32.
-    close = {"rtol": 1e-6 if callable(step_size) else 1e-10}
+    close = {"rtol": 1e-10}
     np.testing.assert_allclose(result.x, x, **close)
 
     def f(point):
@@ -103,6 +102,9 @@ def test_adam_and_its_hyperparameters_match_numpy(irregular):
         ({"step_size": float("nan")}, "step_size"),
         ({"step_size": "fast"}, "step_size"),
         ({"step_size": optax.constant_schedule(-1.0)}, "schedule"),
+        ({"step_size": lambda t: 1 / np.sqrt(t + 1)}, "jax.numpy"),
+        ({"step_size": lambda t: 0.1 if t < 5 else 0.01}, "jnp.where"),
+        ({"step_size": lambda t: 1 / t}, "starts at 0"),
         ({"optimizer": "adam"}, "optax"),
         ({"options": {"b1": 0.9}}, "uncalled"),
         ({"optimizer": optax.adam, "options": {"beta1": 0.9}}, "Did you mean 'b1'"),
