@@ -22,7 +22,7 @@ def _real(value: Any) -> float | None:
     if isinstance(value, numbers.Real):
         return float(value)
     is_scalar = getattr(value, "shape", None) == () and hasattr(value, "dtype")
-    return float(value) if is_scalar and value.dtype.kind in "fiu" else None
+    return float(value) if is_scalar and getattr(value.dtype, "kind", "O") in "fiu" else None
 
 
 def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcat.base import checks
+from jaxcat.base.errors import JaxcatError
 from jaxcat.base.pytree import pytree
 from jaxcat.engine import arguments, driver
 from jaxcat.engine.metrics import choose
@@ -77,7 +78,7 @@ def simulate(
         arguments.check_kind(name, value)
     steps, x0 = arguments.check_steps(steps), check_x0(x0)
     points = arguments.recorded_steps(steps, record_every, record_at)
-    seed = seed.astype(jnp.uint32) if checks.is_traced(seed) else np.uint32(checks.seed(seed))
+    seed = _seed(seed)
     constants = constants_of(problem, network, x0, steps)
     method, problem = arguments.ready(method, problem, constants)
     spec = driver.Spec(choose(metrics, method, problem), problem.random)
@@ -105,6 +106,17 @@ def simulate(
         int(np.diff(stops).max(initial=1)),
     )
     return Trace(values)
+
+
+def _seed(seed: Any) -> Any:
+    if not checks.is_traced(seed):
+        return np.uint32(checks.seed(seed))
+    if jnp.shape(seed) != () or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        raise JaxcatError(
+            "seed must be one whole number, not a JAX key or an array. For many runs, vmap "
+            "over jnp.arange(count)."
+        )
+    return seed.astype(jnp.uint32)
 
 
 def _in_precision(leaf: Array) -> Array:

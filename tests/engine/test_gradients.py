@@ -111,3 +111,10 @@ def test_a_schedule_may_hold_traced_values():
     check_gradient(lambda first: end(DSGD(lambda t: first / (1 + t))), {"first": 0.3})
     with pytest.raises(jc.JaxcatError, match="Pass inner_steps"):
         jax.jit(lambda first: end(Catalyst(DSGD(lambda t: first / (1 + t)))))(0.3)
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+@pytest.mark.parametrize("transform", [jax.jit, lambda function: function])
+def test_a_key_is_not_a_seed(make_key, transform):
+    with pytest.raises(jc.JaxcatError, match="seed must be"):
+        transform(lambda key: end(DSGD(), seed=key))(make_key(0))
