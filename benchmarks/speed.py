@@ -99,9 +99,7 @@ def headline(title: str, case: Case) -> None:
     rate = product_rate()
     floor = 1e6 * case.plain.flops / rate
     share = floor / times["jc.sweep"]
-    print(
-        f"  its products at the CPU's best rate, {rate / 1e9:.0f} Gflop/s: {floor:.2f} µs, {share:.0%}"
-    )
+    print(f"  products at the best rate, {rate / 1e9:.0f} Gflop/s: {floor:.2f} µs, {share:.0%}")
 
     alone = dataclasses.replace(case, network=jc.networks.local(case.network, 10**6))
     parts = {

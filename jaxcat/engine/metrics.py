@@ -92,7 +92,7 @@ def choose(asked: Any, method: Any, problem: Problem) -> Metrics:
     if isinstance(asked, Mapping):
         chosen.update(asked)
     elif isinstance(asked, Sequence) and not isinstance(asked, str):
-        chosen = {getattr(m, "__name__", m): m if callable(m) else None for m in asked}
+        chosen = {str(getattr(m, "__name__", m)): m if callable(m) else None for m in asked}
     elif asked is not None:
         raise JaxcatError(
             "metrics must be a list of names, such as ['distance'], or a dict of functions "

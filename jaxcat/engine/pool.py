@@ -12,10 +12,13 @@ from jaxcat.engine.tiles import Job, Tile, work
 class Pool(Protocol):
     """Threads of this process, or the workers of a cluster."""
 
-    workers: int  # how many tasks can run at once
     memory: int | None  # bytes for each, or None if they share this process's
     wide: bool  # whether they are accelerators, which want one wide batch
     device: str
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once."""
 
     def submit(self, job: Job, tiles: list[Tile], keep_state: bool) -> Future[list[Tile]]:
         """Start `tiles.work` on them."""

@@ -18,7 +18,7 @@ BLOCK_RECORDS = 128  # the most that one call records
 # On CPUs, XLA drops optimisation barriers before it fuses loops. It then recomputes a step for
 # each neighbour, in a loop that is not vectorised, which costs a factor of two.
 # Its emitter for tiny loops cannot compile the barriers that so remain.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 
 
 class Signature(NamedTuple):

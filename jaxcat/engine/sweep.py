@@ -166,7 +166,9 @@ def sweep(
         )
         experiment = settings.experiment(plan)
         attributes = settings.attributes(plan, experiment, single)
-        store = folder and stack.enter_context(Checkpoint(folder, plan, experiment).opened())
+        store = None
+        if folder is not None:
+            store = stack.enter_context(Checkpoint(folder, plan, experiment).opened())
         results = (FileResults if plan.on_disk else Results)(plan, attributes, single)
         if isinstance(results, FileResults) and path:
             stack.enter_context(results.writing(path))

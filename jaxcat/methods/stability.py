@@ -61,7 +61,7 @@ def _search(network: Network) -> int:
     # Inner runs with no round in them resonate too weakly for any probe to see, so skip those.
     turns = np.linspace(0, network.tau - 1, min(network.tau, 10**6)).astype(np.int32)
     rounds = jax.vmap(lambda turn: network.rounds(Clock(np.uint32(0), turn, turn)))(turns)
-    length = max(3, round(len(turns) / max(np.count_nonzero(rounds), 1)))
+    length = max(3, round(len(turns) / max(int(np.count_nonzero(rounds)), 1)))
     below, work = None, 0.0
     while (work := work + length * _OUTER * max(x0.size, 2000)) < _PROBE_WORK:
         stable = float(_growth(network, length, curvature, shrink, x0)) < math.log(_GROWTH)
