@@ -108,9 +108,11 @@ _gap = jax.jit(lambda problem, point: problem.gap(point))
 
 
 def check_x0(x0: Any) -> Any:
-    """The start as a float64 array, or as it is if it is None or traced."""
-    if x0 is None or is_traced(x0):
-        return x0
+    """The start as an array, in float64 unless it is traced. None stays None."""
+    if x0 is None:
+        return None
+    if is_traced(x0):
+        return jnp.asarray(x0)
     try:
         start = np.asarray(x0).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError) as error:

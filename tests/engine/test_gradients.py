@@ -118,3 +118,7 @@ def test_a_schedule_may_hold_traced_values():
 def test_a_key_is_not_a_seed(make_key, transform):
     with pytest.raises(jc.JaxcatError, match="seed must be"):
         transform(lambda key: end(DSGD(), seed=key))(make_key(0))
+
+
+def test_x0_may_be_a_list_with_a_traced_entry():
+    check_gradient(lambda first: end(DSGD(), x0=[first, 2, 3], steps=3), {"first": 0.3})
