@@ -77,7 +77,8 @@ def _point_axis(points: Any) -> Axis:
                 f"points[{number}] has the keys {list(point)}, but points[0] has "
                 f"{list(points[0])}. Give every point the same keys."
             )
-    values, labels = {}, {}
+    values: dict[str, Sequence[Any]] = {}
+    labels = {}
     for key in points[0]:
         column = [point[key] for point in points]
         named = [isinstance(v, tuple) and len(v) == 2 and isinstance(v[0], str) for v in column]

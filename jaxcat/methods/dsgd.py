@@ -126,7 +126,8 @@ class DSGD:
 
     def _schedule(self, count: Array) -> Any:
         # Dividing a 32-bit count gives float32, even in a float64 run.
-        return self.step_size(jnp.asarray(count, int))
+        schedule: Any = self.step_size
+        return schedule(jnp.asarray(count, int))
 
     def _transformation(self) -> Any:
         import optax
