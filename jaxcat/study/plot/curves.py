@@ -152,7 +152,7 @@ def convergence(
             ax.plot(at, np.full(len(at), top), "x", clip_on=False, zorder=5, **cross)
     ax.autoscale_view(scaley=False)
     for number, line in enumerate(lines):
-        line.set_markevery(_marked(ax, *line.get_data(), number))
+        line.set_markevery(_marked(ax, line.get_xdata(), line.get_ydata(), number))
     cells = result.status.size // result.sizes["seed"]
     note = f"{len(curves)} of {cells:,} settings" * (len(curves) < cells)
     style.legend(ax, lines, labels, beside, note)
