@@ -37,7 +37,9 @@ def _array(value: Any) -> dict[str, Any]:
     sha = hashlib.sha256()
     for part in parts:
         plain = part.dtype.kind in "biuf"
-        sha.update(np.ascontiguousarray(part).ravel().data if plain else repr(part.tolist()).encode())
+        sha.update(
+            np.ascontiguousarray(part).ravel().data if plain else repr(part.tolist()).encode()
+        )
     return {"shape": shape, "sha256": sha.hexdigest()}
 
 

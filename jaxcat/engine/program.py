@@ -1,5 +1,6 @@
 """The compiled block: it advances a tile of runs and records them on the way."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -18,7 +19,9 @@ BLOCK_RECORDS = 128  # the most that one call records
 # On CPUs, XLA drops optimisation barriers before it fuses loops. It then recomputes a step for
 # each neighbour, in a loop that is not vectorised, which costs a factor of two.
 # Its emitter for tiny loops cannot compile the barriers that so remain.
-_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"
+}
 
 
 class Signature(NamedTuple):
@@ -112,6 +115,14 @@ def trace(signature: Signature) -> Traced:
     return Traced(function, shapes[:size], shapes[size:], names, flags[:size], flags[size:], agents)
 
 
+def _compile(lowered: Any, platform: str) -> Any:
+    if platform == "cpu":
+        # The options only buy speed, so an XLA that cannot work with them does without.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()
+
+
 class Program:
     """A block that is compiled when it is first needed, by one thread only."""
 
@@ -130,8 +141,8 @@ class Program:
                 traced = trace(self._signature)
                 kept = [leaf.sharding for leaf in traced.carry]
                 jitted = jax.jit(traced.function, out_shardings=(kept, None))
-                options = _CPU_OPTIONS if self._signature.place.platform == "cpu" else None
-                self._built = traced, jitted.lower(traced.carry, traced.inputs).compile(options)
+                lowered = jitted.lower(traced.carry, traced.inputs)
+                self._built = traced, _compile(lowered, self._signature.place.platform)
             return self._built
 
 

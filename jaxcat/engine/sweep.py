@@ -1,6 +1,7 @@
 """`run` and `sweep`: the entry points that return a result."""
 
 import contextlib
+import inspect
 import os
 import sys
 import warnings
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcat.base import checks
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, unknown
 from jaxcat.engine import settings, storage
 from jaxcat.engine.checkpoint import Checkpoint
 from jaxcat.engine.describe import digest
@@ -74,8 +75,9 @@ def run(
     """
     for name in options.keys() & {"over", "points", "seeds"}:
         raise JaxcatError(f"run makes one run, so it takes no {name}. Use jc.sweep.")
-    seeds = [checks.seed(seed)]
-    single = _Single(seeds)
+    for name in options.keys() - (valid := inspect.signature(sweep).parameters):
+        raise unknown("option", name, ["seed", *valid])
+    single = _Single([checks.seed(seed)])
     return sweep(method, problem, network, steps, None, single, x0, record_every, dtype, **options)
 
 

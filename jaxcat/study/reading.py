@@ -69,6 +69,7 @@ class Measure(NamedTuple):
     @property
     def label(self) -> str:
         name = self.metric.replace("_", " ") if self.metric in _PREFERRED else self.metric
+        name = "squared distance" if name == "distance" else name
         return f"relative {name}" if self.relative else name
 
 

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxcat as jc
-from jaxcat.engine import progress, tiles
+from jaxcat.engine import program, progress, tiles
 from jaxcat.methods import DSGD, Catalyst
 
 PROBLEM = jc.problems.synthetic(6, 4, 50, noise=0.1, heterogeneity=0.3)
@@ -212,7 +212,7 @@ def test_progress_bar(monkeypatch, terminal, notebook, wanted, shown):
 
 
 def test_import_is_light_and_changes_no_setting():
-    program = """
+    script = """
 import sys, jax
 before = dict(jax.config.values)
 import jaxcat
@@ -220,4 +220,15 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 heavy = {"sklearn", "pandas", "xarray", "matplotlib", "networkx", "optax", "distributed"}
 assert not heavy & sys.modules.keys(), heavy & sys.modules.keys()
 """
-    subprocess.run([sys.executable, "-c", program], check=True)
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_unknown_option_gets_the_nearest_one():
+    with pytest.raises(jc.JaxcatError, match="Did you mean 'record_every'"):
+        jc.run(DSGD(), PROBLEM, RING, 5, record_evry=2)
+
+
+def test_compiles_where_xla_rejects_our_options(monkeypatch):
+    monkeypatch.setattr(program, "_CPU_OPTIONS", {"xla_no_such_option": True})
+    problem = jc.problems.quadratic([[[2.0]]], [[4.0]])
+    assert jc.run(DSGD(0.25), problem, jc.networks.ring(1), 2).x.item() == 1.5
