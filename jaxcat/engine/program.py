@@ -23,6 +23,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"
 }
 
+# A batched LAPACK call waits for XLA's other threads. One on each of them would wait for ever.
+_lapack_lock = threading.Lock()
+
 
 class Signature(NamedTuple):
     """Everything that a compiled block depends on."""
@@ -116,11 +119,12 @@ def trace(signature: Signature) -> Traced:
 
 
 def _compile(lowered: Any, platform: str) -> Any:
-    if platform == "cpu":
-        # The options only buy speed, so an XLA that cannot work with them does without.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS)
-    return lowered.compile()
+    if platform != "cpu":
+        return lowered.compile()
+    try:
+        return lowered.compile(_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # the options only buy speed
+        return lowered.compile()
 
 
 class Program:
@@ -129,6 +133,7 @@ class Program:
     def __init__(self, signature: Signature) -> None:
         self._signature, self._lock = signature, threading.Lock()
         self._built: tuple[Traced, Any] | None = None
+        self.turn: Any = contextlib.nullcontext()  # hold it while the executable runs
 
     @property
     def is_compiled(self) -> bool:
@@ -142,6 +147,8 @@ class Program:
                 kept = [leaf.sharding for leaf in traced.carry]
                 jitted = jax.jit(traced.function, out_shardings=(kept, None))
                 lowered = jitted.lower(traced.carry, traced.inputs)
+                if "@lapack_" in lowered.as_text():
+                    self.turn = _lapack_lock
                 self._built = traced, _compile(lowered, self._signature.place.platform)
             return self._built
 

@@ -184,8 +184,9 @@ class _Worker:
         carry, inputs = self._load(tile, traced, live[np.minimum(np.arange(width), len(live) - 1)])
         while True:
             block, reached = self._next_block(width, tile.position)
-            began = time.perf_counter()
-            carry, outputs = jax.block_until_ready(block_of(carry, [*inputs, *block]))
+            with self._program(width).turn:
+                began = time.perf_counter()
+                carry, outputs = jax.block_until_ready(block_of(carry, [*inputs, *block]))
             took = time.perf_counter() - began
             self.spent += took
             if advanced := int(block.limit) - max(tile.position, 0):

@@ -232,3 +232,16 @@ def test_compiles_where_xla_rejects_our_options(monkeypatch):
     monkeypatch.setattr(program, "_CPU_OPTIONS", {"xla_no_such_option": True})
     problem = jc.problems.quadratic([[[2.0]]], [[4.0]])
     assert jc.run(DSGD(0.25), problem, jc.networks.ring(1), 2).x.item() == 1.5
+
+
+def test_batched_linear_algebra_does_not_deadlock_the_threads():
+    script = """
+import jax.numpy as jnp, numpy as np, jaxcat as jc
+def solved(x):
+    matrices = jnp.eye(14) + jnp.outer(x, x) * jnp.arange(12.0)[:, None, None]
+    return jnp.linalg.solve(matrices, x[:, None]).sum()
+setting = jc.problems.synthetic(12, 14, 10), jc.networks.ring(12), 300
+over = {"step_size": np.linspace(0.1, 0.5, 64)}
+assert np.isfinite(jc.sweep(jc.methods.DSGD(), *setting, over, metrics=[solved]).solved).all()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
