@@ -6,6 +6,7 @@ the gap and the consensus. `draws` replaces its own random numbers by given ones
 """
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 
 import jaxcat as jc
 from jaxcat.base.random import GRADIENT, Draws
+from jaxcat.engine.devices import cores
 
 A9A = Path(__file__).resolve().parents[2] / "shared" / "data" / "libsvm" / "a9a"
 
@@ -210,5 +212,22 @@ def nested_vmap(case: Case, draws: Any = None) -> Any:
         with jax.enable_x64(True):
             W = case.network.matrix()
             return np.asarray(both(case.step_sizes, np.arange(case.seeds), plain.arrays, W, draws))
+
+    return call
+
+
+def products_alone(case: Case) -> Any:
+    """Only the quadratic's matrix products, tiled and threaded as in a sweep. Returns a function."""
+    A = np.linalg.qr(case.plain.arrays[0])[0]  # orthogonal, so that x keeps its size
+    x = np.ones((*case.plain.shape, len(case.step_sizes)))
+    loop = jax.jit(lambda A, x: jax.lax.fori_loop(0, case.steps, lambda _, x: A @ x, x))
+
+    def tile(_: int) -> None:
+        with jax.enable_x64(True):
+            loop(A, x).block_until_ready()
+
+    def call() -> None:
+        with ThreadPoolExecutor(cores()) as threads:
+            list(threads.map(tile, range(case.seeds)))
 
     return call

@@ -2,8 +2,9 @@
 
     python benchmarks/speed.py [--a9a PATH] [quadratic a9a variants cold]
 
-Times are wall-clock microseconds per run and step, in float64, metrics included. Each is the
-best of a few turns, taken in rotation so that all meet the same load. Compilation is apart.
+Times are wall-clock microseconds per run and step, in float64, metrics included. Contenders take
+turns, so that all meet the same load. A time is the median over the turns, and a ratio is the
+median of the turns' ratios. The first call, which compiles, is apart.
 """
 
 import argparse
@@ -43,17 +44,19 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def race(title: str, contenders: Contenders) -> dict[str, float]:
+def race(title: str, contenders: Contenders, turns: int = TURNS) -> dict[str, float]:
     """Print each contender's time, and its ratio to the first's."""
-    first = {name: seconds(call) for name, (call, _) in contenders.items()}
-    turns = [{name: seconds(call) for name, (call, _) in contenders.items()} for _ in range(TURNS)]
-    best = {name: min(turn[name] for turn in turns) for name in contenders}
-    times = {name: 1e6 * best[name] / work for name, (_, work) in contenders.items()}
+    rounds = np.array(
+        [[seconds(call) for call, _ in contenders.values()] for _ in range(turns + 1)]
+    )
+    extra = np.maximum(rounds[0] - np.median(rounds[1:], axis=0), 0)
+    micro = 1e6 * rounds[1:] / [work for _, work in contenders.values()]
+    times, ratios = np.median(micro, axis=0), micro / micro[:, :1]
     print(f"\n{title}")
-    for name, micro in times.items():
-        ratio, extra = micro / next(iter(times.values())), max(first[name] - best[name], 0)
-        print(f"  {name:<26}{micro:9.2f} µs {ratio:7.2f}×   first call +{extra:.1f} s", flush=True)
-    return times
+    for name, each, ratio, first in zip(contenders, times, ratios.T, extra, strict=True):
+        spread = f"{np.median(ratio):6.2f}× ({ratio.min():.2f} to {ratio.max():.2f})"
+        print(f"  {name:<24}{each:9.2f} µs {spread:<28} first call +{first:.1f} s", flush=True)
+    return dict(zip(contenders, times, strict=True))
 
 
 def ours(case: Case, *arguments: Any, **options: Any) -> tuple[Callable[[], Any], int]:
@@ -61,19 +64,20 @@ def ours(case: Case, *arguments: Any, **options: Any) -> tuple[Callable[[], Any]
 
 
 def rivals(case: Case) -> Contenders:
-    # The loop's time per run does not depend on how many there are, so one seed's runs serve.
-    few = dataclasses.replace(case, seeds=1 if len(case.step_sizes) > 1 else min(case.seeds, 8))
+    # NumPy's time per run does not depend on how many there are, so a share of them serves.
+    batch = dataclasses.replace(case, seeds=1 if len(case.step_sizes) > 1 else min(case.seeds, 4))
+    few = dataclasses.replace(batch, step_sizes=case.step_sizes[::2])
     return {
         "jc.sweep": ours(case),
         "NumPy loop": (lambda: reference.numpy_loop(few), few.run_steps),
-        "NumPy batched by hand": (lambda: reference.numpy_batched(few), few.run_steps),
+        "NumPy batched by hand": (lambda: reference.numpy_batched(batch), batch.run_steps),
         "jit and nested vmap": (reference.nested_vmap(case), case.run_steps),
     }
 
 
-def check(case: Case) -> None:
+def check(case: Case, steps: int = 200) -> None:
     """Given the same draws, every contender must give jaxcat's metrics."""
-    short = dataclasses.replace(case, seeds=2, steps=200, record_every=100)
+    short = dataclasses.replace(case, seeds=2, steps=steps, record_every=steps // 2)
     draws, result = reference.jaxcat_draws(short), short.sweep()
     expected = np.stack([result.distance, result.gap, result.consensus], axis=-1)
     for other in (
@@ -101,38 +105,37 @@ def headline(title: str, case: Case) -> None:
     share = floor / times["jc.sweep"]
     print(f"  products at the best rate, {rate / 1e9:.0f} Gflop/s: {floor:.2f} µs, {share:.0%}")
 
-    alone = dataclasses.replace(case, network=jc.networks.local(case.network, 10**6))
-    parts = {
-        "all": ours(case),
-        "without metrics": ours(case, metrics=[]),
-        "and without gossip": ours(alone, metrics=[]),
-    }
+    case = dataclasses.replace(case, seeds=4)
+    parts = {"all": ours(case), "without metrics": ours(case, metrics=[])}
     if case.problem.batch_size is None:
-        quiet = dataclasses.replace(alone, problem=case.problem.replace(noise=0))
+        quiet = dataclasses.replace(case, problem=case.problem.replace(noise=0))
         parts["and without noise"] = ours(quiet, metrics=[])
-    race(f"{title}: where the time goes", parts)
+        parts["XLA's products alone"] = reference.products_alone(case), case.run_steps
+    race(f"{title}: where the time goes", parts, turns=9)
 
 
 def variants(case: Case, a9a: Case | None) -> None:
+    case = dataclasses.replace(case, seeds=4)
     lossy = dataclasses.replace(case, network=jc.networks.lossy(case.network, 0.2))
     halved = dataclasses.replace(case, step_sizes=case.step_sizes / 2)
-    catalyst = ours(halved, jc.methods.Catalyst(inner_steps=3), "inner.step_size")
-    race(
-        "Cost of a step",
-        {"DSGD on a ring": ours(case), "Catalyst": catalyst, "lossy ring": ours(lossy)},
-    )
+    steps = {"DSGD on a ring": ours(case), "on a lossy ring": ours(lossy)}
+    for name, decay in (("Catalyst", None), ("Catalyst, decay=0", 0)):
+        method = jc.methods.Catalyst(inner_steps=3, decay=decay)
+        steps[name] = ours(halved, method, "inner.step_size")
+    race("Cost of a step", steps, turns=9)
 
     for title, source in (("quadratic", case), ("a9a", a9a)):
         if source is not None:
             one = dataclasses.replace(source, step_sizes=source.step_sizes[8:9], seeds=1)
             race(f"A single run, {title}", rivals(one))
-            race(f"Seeds alone, {title}", rivals(dataclasses.replace(one, seeds=64)))
-    complete = jc.networks.complete(case.problem.agents)
-    race("A complete graph, quadratic", rivals(dataclasses.replace(case, network=complete)))
+            seeds = dataclasses.replace(one, seeds=32, steps=1000)
+            race(f"Seeds alone, {title}", rivals(seeds), turns=3)
+    complete = dataclasses.replace(case, network=jc.networks.complete(case.problem.agents))
+    race("A complete graph, quadratic", rivals(complete), turns=3)
     if a9a is not None:
         full = reference.full_gradients(a9a)
-        check(dataclasses.replace(full, step_sizes=full.step_sizes[-2:]))
-        race("Full gradients, a9a", rivals(full))
+        check(dataclasses.replace(full, step_sizes=full.step_sizes[-2:]), steps=20)
+        race("Full gradients, a9a", rivals(full), turns=3)
 
 
 def cold() -> None:
@@ -144,8 +147,8 @@ def cold() -> None:
     def start() -> None:
         subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
 
-    times = sorted(seconds(start) for _ in range(3))
-    print(f"\nCold start: a new process ends its first run in {times[1]:.1f} s (median of 3)")
+    times = sorted(seconds(start) for _ in range(5))
+    print(f"\nCold start: a new process ends its first run in {times[2]:.1f} s (median of 5)")
 
 
 def main() -> None:

@@ -127,15 +127,23 @@ def _apply(eqn: Any, values: list[Any], flags: Flags, want: Flags, width: int) -
         return _scan(eqn, values, flags, want, width)
     if name == "while" and (body := _while_flags(eqn, flags)):
         return _while(eqn, values, flags, body, width)
-    if name == "cond" and not flags[0]:
-        branches = [
-            lambda *operands, branch=branch: replay(branch, operands, flags[1:], want, width)
-            for branch in params["branches"]
-        ]
-        return lax.switch(values[0], branches, *values[1:])
+    if name == "cond":
+        return _cond(eqn, values, flags, want, width)
     if name in RULES and (result := RULES[name](eqn, values, flags, width)) is not None:
         return [result]
     return jax.vmap(bind, in_axes=[-1 if flag else None for flag in flags], out_axes=-1)(*values)
+
+
+def _cond(eqn: Any, values: list[Any], flags: Flags, want: Flags, width: int) -> list[Any]:
+    branches = [
+        lambda *operands, branch=branch: replay(branch, operands, flags[1:], want, width)
+        for branch in eqn.params["branches"]
+    ]
+    if not flags[0]:
+        return lax.switch(values[0], branches, *values[1:])
+    # The runs disagree on the branch, so all are computed.
+    choices = zip(*(branch(*values[1:]) for branch in branches), strict=True)
+    return [lax.select_n(jnp.broadcast_to(values[0], each[0].shape), *each) for each in choices]
 
 
 def _scan(eqn: Any, values: list[Any], flags: Flags, want: Flags, width: int) -> list[Any]:

@@ -20,7 +20,8 @@ BLOCK_RECORDS = 128  # the most that one call records
 # each neighbour, in a loop that is not vectorised, which costs a factor of two.
 # Its emitter for tiny loops cannot compile the barriers that so remain.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 # A batched LAPACK call waits for XLA's other threads. One on each of them would wait for ever.

@@ -36,6 +36,12 @@ class Results:
         self._stopped = np.full(request.runs, np.nan)
         self._arrays: dict[str, np.ndarray] = {}
 
+    def warm_up(self) -> None:
+        """Pay for xarray's slow first use now, while the workers compile."""
+        import xarray as xr
+
+        xr.Dataset(coords={"step": self._request.points[:1]})
+
     def add(self, tiles: list[Tile]) -> None:
         """Take in finished tiles. Together, in the order of their runs, they make few writes."""
         if not tiles:

@@ -46,6 +46,7 @@ class Scheduler:
         """Compute everything. On Ctrl-C, store what there is before giving way."""
         try:
             self._submit()
+            self._results.warm_up()
             while self._running:
                 done, _ = wait(self._running, timeout=0.5, return_when=FIRST_COMPLETED)
                 for future in done:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcat.base import checks
 from jaxcat.base.errors import JaxcatError
@@ -132,7 +132,7 @@ class Catalyst:
 
     def step(self, state: State, ctx: Context) -> State:
         """One burst of T₀ inner steps. Runs whose T_k differ so still advance in lockstep."""
-        state = self._begin_if_due(state)
+        state = lax.cond(state.left == 0, self._begin_subproblem, lambda same: same, state)
         sub = self._context(ctx, state.y, state.scale)
         inner = ctx.repeat(self.inner_steps, lambda s: self.inner.step(s, sub), state.inner)
         return state._replace(inner=inner, left=state.left - 1)
@@ -140,10 +140,9 @@ class Catalyst:
     def _context(self, ctx: Context, y: Array, scale: Array) -> Context:
         return ctx.with_gradient(lambda x, gradient: scale * (gradient + self.kappa * (x - y)))
 
-    def _begin_if_due(self, state: State) -> State:
-        due = state.left == 0
-        later = due & (state.k > 0)
-        q, old = self.mu / (self.mu + self.kappa), state.alpha
+    def _begin_subproblem(self, state: State) -> State:
+        """At k = 0 the iterates have not moved yet, so the extrapolation changes nothing."""
+        q, old, later = self.mu / (self.mu + self.kappa), state.alpha, state.k > 0
         alpha = (q - old**2 + jnp.sqrt((q - old**2) ** 2 + 4 * old**2)) / 2
         beta = old * (1 - old) / (old**2 + alpha)
         if self._table is None:
@@ -151,20 +150,12 @@ class Catalyst:
             bursts = jnp.round(jnp.minimum(1 / scale, _LONGEST))
         else:
             row = jnp.minimum(state.k, len(self._table[0]) - 1)
-            bursts, scale = self._table[0][row], jnp.where(due, self._table[1][row], state.scale)
+            bursts, scale = self._table[0][row], self._table[1][row]
 
         x, inner = state.x, state.inner
-        y = jnp.where(due, x + beta * (x - state.previous), state.y)
+        y = x + beta * (x - state.previous)
         if self.warm_start == "extrapolated":
-            shift = (1 - q) * (y - state.y)  # zero unless a subproblem begins
-            moved = getattr(self.inner, "positions", ("x",))
+            shift, moved = (1 - q) * (y - state.y), getattr(self.inner, "positions", ("x",))
             inner = replace(inner, **{name: getattr(inner, name) + shift for name in moved})
-        return State(
-            inner=inner,
-            y=y,
-            previous=jnp.where(due, x, state.previous),
-            alpha=jnp.where(later, alpha, old),
-            scale=scale,
-            k=state.k + due,
-            left=jnp.where(due, bursts.astype(jnp.int32), state.left),
-        )
+        alpha = jnp.where(later, alpha, old)
+        return State(inner, y, x, alpha, scale, state.k + 1, bursts.astype(jnp.int32))
