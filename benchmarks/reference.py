@@ -217,7 +217,7 @@ def nested_vmap(case: Case, draws: Any = None) -> Any:
 
 
 def products_alone(case: Case) -> Any:
-    """Only the quadratic's matrix products, tiled and threaded as in a sweep. Returns a function."""
+    """Only the quadratic's matrix products, tiled and threaded as in a sweep, as a function."""
     A = np.linalg.qr(case.plain.arrays[0])[0]  # orthogonal, so that x keeps its size
     x = np.ones((*case.plain.shape, len(case.step_sizes)))
     loop = jax.jit(lambda A, x: jax.lax.fori_loop(0, case.steps, lambda _, x: A @ x, x))

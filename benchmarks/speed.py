@@ -27,6 +27,7 @@ import reference  # noqa: E402
 from reference import Case  # noqa: E402
 
 import jaxcat as jc  # noqa: E402
+from jaxcat.engine.devices import cores  # noqa: E402
 
 TURNS = 5
 COMPILES: list[str] = []
@@ -108,9 +109,15 @@ def headline(title: str, case: Case) -> None:
     case = dataclasses.replace(case, seeds=4)
     parts = {"all": ours(case), "without metrics": ours(case, metrics=[])}
     if case.problem.batch_size is None:
-        quiet = dataclasses.replace(case, problem=case.problem.replace(noise=0))
+        # One seed with a tile for each core: without noise, seeds would share a wider tile.
+        sizes = np.geomspace(0.01, 1, len(case.step_sizes) * cores())
+        quiet = dataclasses.replace(
+            case, problem=case.problem.replace(noise=0), step_sizes=sizes, seeds=1
+        )
         parts["and without noise"] = ours(quiet, metrics=[])
         parts["XLA's products alone"] = reference.products_alone(case), case.run_steps
+        wider = dataclasses.replace(case, step_sizes=np.geomspace(0.01, 1, 32), seeds=2)
+        parts["all, with 32 step sizes"] = ours(wider)
     race(f"{title}: where the time goes", parts, turns=9)
 
 
