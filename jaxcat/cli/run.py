@@ -95,7 +95,7 @@ def _print_tables(result: "xr.Dataset", levels: list[float]) -> None:
     costs = cost_to_reach(result, levels, metric=measure.metric)
     rows = reading.spread(costs.transpose("seed", "algorithm", "accuracy").values)[0]
     summary.print_table(
-        f"Steps to each {measure.label.replace('distance', 'squared distance')}{median}",
+        f"Steps to each {measure.label}{median}",
         [["", *(f"{level:.3g}" for level in levels)]]
         + [[name, *map(summary.steps_text, row)] for name, row in zip(names, rows, strict=True)],
     )

@@ -44,6 +44,7 @@ def test_the_default_methods_suit_the_problem(cli):
     Path("d.svm").write_text("1 1:2\n-1 2:1\n1 1:1 2:2\n-1 1:1\n")
     out = cli("run", "d.svm", "--loss", "hinge", "--test", "d.svm", "--steps", "20").out
     assert "Subgradient: 20 steps" in out and "test_accuracy" in out
+    assert "Steps to each relative squared distance" in out
 
 
 @pytest.mark.parametrize(
