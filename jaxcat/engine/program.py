@@ -80,7 +80,6 @@ class Traced:
     names: list[str]  # of the carry's leaves
     carry_flags: list[bool]  # which have a last axis of runs
     input_flags: list[bool]
-    agents: int
 
 
 def trace(signature: Signature) -> Traced:
@@ -116,7 +115,7 @@ def trace(signature: Signature) -> Traced:
             jax.ShapeDtypeStruct(leaf.shape + (width,) * flag, leaf.dtype, sharding=sharding)
         )
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in named]
-    return Traced(function, shapes[:size], shapes[size:], names, flags[:size], flags[size:], agents)
+    return Traced(function, shapes[:size], shapes[size:], names, flags[:size], flags[size:])
 
 
 def _compile(lowered: Any, platform: str) -> Any:
