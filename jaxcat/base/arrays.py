@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 FEW_ROWS = 16
 _FEW_BRANCHES = 16
+_MANY_ROWS = 256  # beyond, a sum in order would round more than XLA's sum by halves
 
 
 def einsum(subscripts: str, *operands: AnyArray) -> Array:
@@ -56,6 +57,14 @@ def combine(rows: AnyArray, factors: Array) -> Array:
     factors = computed_once(factors)
     terms = [jnp.multiply(rows[:, r], factors[:, r, None]) for r in range(factors.shape[1])]
     return sum(terms[1:], terms[0])
+
+
+def mean_row(x: Array) -> Array:
+    """The mean along the first axis. XLA's own sum of a few long rows is up to 30 times slower."""
+    if len(x) > _MANY_ROWS or not jnp.issubdtype(x.dtype, jnp.floating):
+        return x.mean(axis=0)
+    ones, order = jnp.ones(len(x), x.dtype), (((0,), (0,)), ((), ()))
+    return lax.dot_general(ones, x, order, precision=lax.Precision.HIGHEST) / len(x)
 
 
 def take(array: AnyArray, index: AnyArray | int) -> Array:

@@ -1,16 +1,20 @@
 """Work that is done at once on the host, even while a user's `jit` is tracing."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxcat.base.checks import is_traced
 from jaxcat.base.errors import JaxcatError
 
 T = TypeVar("T")
+
+_ALIGNMENT = 64  # bytes
 
 
 @contextlib.contextmanager
@@ -46,3 +50,18 @@ def remembered(owner: object, name: str, find: Callable[[], T]) -> T:
             return find()  # a kept tracer could outlive its trace
         vars(owner)[name] = find()
     return vars(owner)[name]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that JAX can use in place on a CPU. It copies any other for every call."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def aligned(values: ArrayLike, dtype: DTypeLike | None = None) -> np.ndarray:
+    """A copy in `aligned_zeros`."""
+    array = np.asarray(values)
+    copy = aligned_zeros(array.shape, dtype or array.dtype)
+    copy[...] = array
+    return copy

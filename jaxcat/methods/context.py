@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,14 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcat.base import checks
-from jaxcat.base.arrays import computed_once
+from jaxcat.base.arrays import computed_once, einsum, mean_row
 from jaxcat.base.errors import JaxcatError
 from jaxcat.base.random import GRADIENT, METHOD, Draws
 from jaxcat.base.types import AnyArray, Count, PyTree, Real, Whole
 from jaxcat.methods.accounts import MODEL, TRAFFIC, Accounts, Carried, Ledger, Work
 from jaxcat.methods.buffers import Buffers
 from jaxcat.networks.base import Clock, Laplacian, Message, Network
-from jaxcat.problems.base import Problem
+from jaxcat.problems.base import Problem, Shrink
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -87,10 +87,12 @@ class Context:
         accounts: Accounts,
         noisy: bool,
         laplacian: Laplacian = plain_laplacian,
+        in_place: bool = False,
     ) -> None:
         self._problem, self._network, self._seed = problem, network, seed
         self._accounts, self._buffers = accounts, Buffers()
-        self._noisy, self._laplacian = noisy, laplacian
+        self._noisy, self._laplacian, self._in_place = noisy, laplacian, in_place
+        self._descent: tuple[Array, Array, Shrink] | None = None  # the last, and its two parts
         self._estimator: Estimator | None = None
         self._changes: tuple[Callable[[Array, Array], Array], ...] = ()
         self._prox_scale: Real = 1.0
@@ -120,7 +122,12 @@ class Context:
         if changed or jnp.ndim(step_size):
             return x - step_size * self.gradient(x)
         self._check_rows(x, "ctx.descend")
-        return self._problem.descend(x, step_size, self._spend_gradient())
+        draws = self._spend_gradient()
+        if draws is None or not self._in_place:
+            return self._problem.descend(x, step_size, draws)
+        moved, shrink = self._problem.scatter(x, step_size, draws)
+        self._descent = shrink(moved), moved, shrink
+        return self._descent[0]
 
     def prox(self, z: Array, t: Real) -> Array:
         """Row i is argmin r(x) + ‖x − z_i‖²/(2t), and z itself where there is no r. It is free."""
@@ -167,6 +174,10 @@ class Context:
 
     def gossip(self, tree: T, bits: int | None = None, *, when: Flag = True) -> T:
         """W_t x for each array. Costs one round."""
+        if self._descent is not None and tree is self._descent[0] and self._network.ideal:
+            # Gossip is linear, so the shrinking can follow it, within the same pass over x.
+            _, moved, shrink = self._descent
+            return cast(T, shrink(self.gossip(moved, bits, when=when)))
         tree = computed_once(tree)
         return jax.tree.map(jnp.subtract, tree, self.laplacian(tree, bits, when=when))
 
@@ -222,10 +233,10 @@ class Context:
 
         def mean(x: Array) -> Array:
             if weights is None:
-                centre = x.mean(axis=0, keepdims=True)
+                centre = mean_row(x)[None]
             else:
-                shares = (weights / weights.sum()).astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1))
-                centre = (shares * x).sum(axis=0, keepdims=True)
+                shares = (weights / weights.sum()).astype(x.dtype)
+                centre = einsum("n,n...->...", shares, x)[None]
             return jnp.where(when, centre, x)
 
         return jax.tree.map(mean, tree)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcat.base.arrays import mean_row
 from jaxcat.base.metric import Memory
 from jaxcat.problems.base import Problem
 
@@ -21,9 +22,9 @@ class View(NamedTuple):
     @property
     def mean(self) -> Array:
         """x̄, (dim,)."""
-        return self.state.x.mean(axis=0) if self.point is None else self.point
+        return mean_row(self.state.x) if self.point is None else self.point
 
     def gradient(self, point: Array) -> Array:
         """∇f at one point, (dim,)."""
         rows = jnp.broadcast_to(point, (self.problem.agents, self.problem.dim))
-        return self.problem.gradient(rows).mean(axis=0)
+        return mean_row(self.problem.gradient(rows))

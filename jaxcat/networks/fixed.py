@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcat.base import checks, host
+from jaxcat.base.arrays import mean_row
 from jaxcat.base.errors import JaxcatError
 from jaxcat.base.pytree import pytree
 from jaxcat.base.recipe import recipe
@@ -140,7 +141,7 @@ class Complete(Unlisted):
 
     def laplacian(self, x: Array, clock: Clock, column: bool = False) -> Array:
         shifted = x - x[:1]
-        return jnp.asarray(self.strength, x.dtype) * (shifted - shifted.mean(axis=0, keepdims=True))
+        return jnp.asarray(self.strength, x.dtype) * (shifted - mean_row(shifted)[None])
 
     def receivers(self, clock: Clock) -> Real:
         return float(self.n - 1)

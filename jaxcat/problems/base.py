@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcat.base import checks
+from jaxcat.base.arrays import mean_row
 from jaxcat.base.errors import JaxcatError
 from jaxcat.base.host import concrete
 from jaxcat.base.random import Draws
@@ -23,6 +24,7 @@ from jaxcat.problems.spectrum import EPS as EPS
 
 F = TypeVar("F", bound=Callable[..., Array])
 T = TypeVar("T")
+Shrink = Callable[[Array], Array]  # multiplies by one number
 
 
 def keeps_dtype(method: F) -> F:
@@ -122,6 +124,20 @@ class Problem(Built, abc.ABC):
         return x - step_size * self.gradient(x, draws)
 
     @property
+    def scatters(self) -> bool:
+        """Whether a step shrinks x and otherwise changes few of its entries."""
+        return False
+
+    def scatter(self, x: Array, step_size: Real, draws: Draws) -> tuple[Array, Shrink]:
+        """`descend` in two parts: x with those few entries changed, and what shrinks the result."""
+        return self.descend(x, step_size, draws), lambda z: z
+
+    @property
+    def parts(self) -> tuple[int, ...]:
+        """The lengths of the consecutive parts of x that a gradient treats as separate arrays."""
+        return (self.dim,)
+
+    @property
     def mu_star(self) -> float | None:
         """The smallest eigenvalue of f's Hessian at x*. None without x*, or if f is not smooth."""
         return None
@@ -189,7 +205,7 @@ class Problem(Built, abc.ABC):
     @keeps_dtype
     def stationarity(self, point: Array) -> Array:
         """‖∇f‖ at a point, or with r the norm of the gradient mapping, L‖x − prox(x − ∇f/L)‖."""
-        slope = self.gradient(jnp.broadcast_to(point, (self.agents, self.dim))).mean(axis=0)
+        slope = mean_row(self.gradient(jnp.broadcast_to(point, (self.agents, self.dim))))
         if self.regulariser is not None:
             t = 1 / self.L if self.smooth else 1.0
             slope = (point - self.prox(point - t * slope, t)) / t

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcat.base.arrays import computed_once, take
+from jaxcat.base.host import aligned_zeros
 from jaxcat.base.pytree import pytree
 from jaxcat.base.types import AnyArray
 
@@ -59,6 +60,6 @@ def chunked(row: np.ndarray, column: np.ndarray, value: np.ndarray, rows: int) -
         first, count, owners = np.cumsum(counts) - counts, counts.sum(), np.repeat(present, counts)
     places = np.repeat(first * np.int64(length) - starts, lengths)
     places += np.arange(len(row))
-    values, columns = np.zeros((count, length)), np.zeros((count, length), np.int32)
+    values, columns = (aligned_zeros((count, length), kind) for kind in (float, np.int32))
     values.ravel()[places], columns.ravel()[places] = value, column
     return Chunks(values, columns, owners, rows)

@@ -5,7 +5,6 @@ A model x has shape (agents, features), or (agents, features, classes).
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
@@ -16,6 +15,7 @@ from jax import Array, lax
 
 from jaxcat.base import checks, limits
 from jaxcat.base.arrays import FEW_ROWS, combine, computed_once, einsum, take
+from jaxcat.base.host import aligned, aligned_zeros
 from jaxcat.base.pytree import pytree
 from jaxcat.base.random import Draws
 from jaxcat.base.types import AnyArray, Real
@@ -30,7 +30,6 @@ A = TypeVar("A", bound=AnyArray)
 
 PADDING = 1.25  # the most that padding may multiply the rows by
 TINY = 2**16  # entries; a matrix this small is kept dense, and in no other form
-_ALIGNMENT = 64  # bytes
 _COMPARED = 64  # up to this batch size, comparing every pair of draws beats sorting them
 
 
@@ -171,7 +170,7 @@ class Blocks(Rows):
         blocks, length, width = self.features.shape
         if self._chunks is None:
             pays = length > FEW_ROWS and TINY < self.features.size <= limits.DENSE_BYTES / 32
-            return _aligned_copy(np.swapaxes(self.features, 1, 2)) if pays else None
+            return aligned(np.swapaxes(self.features, 1, 2)) if pays else None
         row, column = np.nonzero(matrix := self.matrix())
         owner = np.arange(blocks) if self.owner is None else np.asarray(self.owner)
         slots = owner[row // length] * width + column
@@ -223,18 +222,5 @@ def pack_blocks(X: np.ndarray, y: np.ndarray, owner: np.ndarray) -> Blocks:
     index = order[(np.cumsum(sizes) - sizes)[holder, None] + np.minimum(depth, size - 1)]
     owners = None if len(holder) == len(sizes) else holder.astype(np.int32)
     first, sizes = first.astype(np.int32), sizes.astype(np.int32)
-    features = np.take(X, index, 0, _aligned((*index.shape, *X.shape[1:]), X.dtype), "clip")
+    features = np.take(X, index, 0, aligned_zeros((*index.shape, *X.shape[1:]), X.dtype), "clip")
     return Blocks(y[index], (depth < size) / size, owners, first, sizes, features)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can use in place on a CPU. It copies any other for every call."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
-def _aligned_copy(array: AnyArray) -> np.ndarray:
-    copy = _aligned(array.shape, array.dtype)
-    copy[...] = array
-    return copy

@@ -15,7 +15,7 @@ from jaxcat.engine.batching.block import Flags
 
 Rule = Callable[[JaxprEqn, list[Array], Flags, int], Array | None]
 
-_ELEMENTWISE = (
+ELEMENTWISE = (
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
     *("pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p"),
     *("logistic", "tanh", "erf_inv", "floor", "ceil", "round", "is_finite", "select_n"),
@@ -104,7 +104,7 @@ def _update_slice(eqn: JaxprEqn, values: list[Array], flags: Flags, width: int) 
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "squeeze": _reshape,

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxcat.base import code
 from jaxcat.base.errors import JaxcatError
-from jaxcat.engine.batching import callbacks, lanes, mapped, serial
+from jaxcat.engine.batching import callbacks, lanes, mapped, serial, stepping
 from jaxcat.engine.batching.block import Block, Flags, Flat, Widened, one_run
 from jaxcat.engine.batching.devices import Place
 from jaxcat.engine.batching.tiling import Layout
@@ -101,6 +101,8 @@ def trace(signature: Signature) -> Traced:
     advance = driver.advance
     if layout.batching == "vmap":
         advance = functools.partial(mapped.advance, layout.stride)
+    elif signature.place.platform == "cpu" and len(signature.place.devices) == 1:
+        advance = functools.partial(stepping.advance, layout.batching == "serial")
     if last and layout.width > 1:
         spec = spec._replace(laplacian=lanes.laplacian)
     block, outputs = one_run(run, spec, advance, layout.rows, layout.together)

@@ -5,6 +5,7 @@ other numbers than it gets alone, the runs take turns at that primitive.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -17,16 +18,17 @@ from jaxcat.engine.batching.block import Flags
 from jaxcat.engine.batching.lane_rules import RULES, spread
 from jaxcat.engine.batching.serial import in_turn
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Their rules in `jax.vmap` take the runs on any axis. Other libraries' may assume the first.
 _ANY_AXIS = {member.name for member in vars(lax).values() if isinstance(member, Primitive)}
+
 
 
 def _either(first: Flags, second: Flags) -> list[bool]:
     return [a or b for a, b in zip(first, second, strict=True)]
 
 
-def _scan_parts(eqn: JaxprEqn) -> tuple[int, int]:
+def scan_parts(eqn: JaxprEqn) -> tuple[int, int]:
     """Where a scan's carry starts and ends. Read from the shapes: JAX's own record varies."""
     body = eqn.params["jaxpr"].jaxpr
     sliced = sum(
@@ -60,12 +62,12 @@ def _outputs(eqn: JaxprEqn, flags: Flags) -> list[bool]:
     name, params = eqn.primitive.name, eqn.params
     if not any(flags):
         return [False] * len(eqn.outvars)
-    if name in _CALLS:
-        return reach(params[_CALLS[name]], flags)
+    if name in CALLS:
+        return reach(params[CALLS[name]], flags)
     if name == "optimization_barrier":
         return list(flags)
     if name == "scan":
-        start, end = _scan_parts(eqn)
+        start, end = scan_parts(eqn)
         inner = settle(params["jaxpr"], flags, start, end)
         return inner[start:end] + reach(params["jaxpr"], inner)[end - start :]
     if name == "while" and (body := _while_flags(eqn, flags)):
@@ -117,20 +119,21 @@ def replay(
     return _widen(*read(jaxpr.outvars), want, width)
 
 
+def bound(eqn: JaxprEqn, *operands: Array) -> Sequence[Array]:
+    """The results of an equation's operation on these operands."""
+    with eqn.ctx.manager:
+        result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return result if eqn.primitive.multiple_results else [result]
+
+
 def _apply(
     eqn: JaxprEqn, values: list[Array], flags: Flags, want: Flags, width: int
 ) -> Sequence[Array]:
-    name, params = eqn.primitive.name, eqn.params
-
-    def bind(*operands: Array) -> Sequence[Array]:
-        with eqn.ctx.manager:
-            result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params))
-        return result if eqn.primitive.multiple_results else [result]
-
+    name, params, bind = eqn.primitive.name, eqn.params, functools.partial(bound, eqn)
     if not any(flags) or name == "optimization_barrier":
         return bind(*values)
-    if name in _CALLS:
-        return replay(params[_CALLS[name]], values, flags, want, width)
+    if name in CALLS:
+        return replay(params[CALLS[name]], values, flags, want, width)
     if name == "scan":
         return _scan(eqn, values, flags, want, width)
     if name == "while" and (body := _while_flags(eqn, flags)):
@@ -183,7 +186,7 @@ def _cond(eqn: JaxprEqn, values: list[Array], flags: Flags, want: Flags, width: 
 
 
 def _scan(eqn: JaxprEqn, values: list[Array], flags: Flags, want: Flags, width: int) -> list[Array]:
-    start, end = _scan_parts(eqn)
+    start, end = scan_parts(eqn)
     inner = settle(eqn.params["jaxpr"], flags, start, end)
     values = _widen(values, flags, inner, width)
 

@@ -11,6 +11,7 @@ import time
 import jax
 import numpy as np
 
+from jaxcat.base.host import aligned_zeros
 from jaxcat.base.types import AnyArray
 from jaxcat.engine.batching import tiling
 from jaxcat.engine.batching.block import Block
@@ -161,7 +162,7 @@ class _Worker:
             if tile.state:
                 rows[i] = tile.state[name]
             else:
-                arrays[i] = np.zeros(traced.inputs[i].shape, traced.inputs[i].dtype)
+                arrays[i] = aligned_zeros(traced.inputs[i].shape, traced.inputs[i].dtype)
         for i, values in rows.items():
             arrays[i] = seating.pack(values, traced.input_axes[i], traced.inputs[i].dtype)
         return arrays

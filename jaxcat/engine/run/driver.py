@@ -44,6 +44,7 @@ class Spec(NamedTuple):
     noisy: bool  # whether gradients draw at all
     stops: bool = False  # whether a run ends when it diverges, or reaches its targets or budget
     laplacian: Laplacian = plain_laplacian  # a batching may bring a faster one
+    in_place: bool = False  # whether `ctx.descend` may scatter into x, and shrink it later
 
 
 class Carry(NamedTuple):
@@ -60,7 +61,8 @@ class Carry(NamedTuple):
 
 
 def _context(run: Run, seed: Whole, spec: Spec, accounts: Accounts) -> Context:
-    return Context(run.problem, run.network, seed, accounts, spec.noisy, spec.laplacian)
+    choices = spec.noisy, spec.laplacian, spec.in_place
+    return Context(run.problem, run.network, seed, accounts, *choices)
 
 
 def _x0(run: Run) -> Array:

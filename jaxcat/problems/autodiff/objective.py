@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -53,6 +54,10 @@ class Objective(Solvable):
     @property
     def start(self) -> AnyArray:
         return self.initial
+
+    @property
+    def parts(self) -> tuple[int, ...]:
+        return tuple(map(math.prod, self.layout.shapes))
 
     @property
     def workspace(self) -> int:

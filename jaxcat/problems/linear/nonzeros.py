@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcat.base.arrays import computed_once, take
+from jaxcat.base.host import aligned
 from jaxcat.base.pytree import pytree
 from jaxcat.base.types import AnyArray, Real
 from jaxcat.problems.chunks import Chunks, chunked
@@ -37,7 +38,10 @@ class Nonzeros(Rows):
         """aᵀx_i for every row a of every agent i."""
         flat = x.reshape(-1, *x.shape[2:])
         if self._chunks is None:
-            return scale_rows(self.values, take(flat, self.slots)).sum(2)
+            terms = computed_once(scale_rows(self.values, take(flat, self.slots)))
+            ones, order = jnp.ones(self.longest, terms.dtype), (((2,), (0,)), ((), ()))
+            # XLA's own sum is several times slower.
+            return lax.dot_general(terms, ones, order, precision=lax.Precision.HIGHEST)
         assert self.owner is not None
         return self._chunks.times(flat, self.owner * self.width)
 
@@ -51,13 +55,14 @@ class Nonzeros(Rows):
         shape = (len(self.sizes), self.width, *slopes.shape[self.weights.ndim :])
         if isinstance(transposed, Chunks):
             return transposed.times(scale_rows(self.weights, slopes)).reshape(shape)
-        return self._add_pull(jnp.zeros(shape, slopes.dtype), slopes)
+        return self.add_pull(jnp.zeros(shape, slopes.dtype), slopes)
 
     def step(self, x: Array, shrink: Real, slopes: Array) -> Array:
         """x − shrink · x + `pull(slopes)`, in one pass over x."""
-        return self._add_pull(x - shrink * x, slopes)
+        return self.add_pull(x - shrink * x, slopes)
 
-    def _add_pull(self, x: Array, slopes: Array) -> Array:
+    def add_pull(self, x: Array, slopes: Array) -> Array:
+        """x + `pull(slopes)`, which touches only the entries that the rows have."""
         weighted, outputs = computed_once(scale_rows(self.weights, slopes)), x.shape[2:]
         each = weighted[:, :, None] if self.row is None else take(weighted, self.row)
         terms = scale_rows(self.values, each).reshape(-1, *outputs).astype(x.dtype)
@@ -111,8 +116,9 @@ def pack_nonzeros(X: "csr_array", y: np.ndarray, owner: np.ndarray) -> Nonzeros:
     row = np.repeat(np.arange(len(y)), lengths)
     slots = owner[row] * X.shape[1] + X.indices
     holder, first, counts = (p.astype(np.int32) for p in (owner, np.cumsum(sizes) - sizes, sizes))
-    columns, flat, rows, starts = (p.astype(np.int32) for p in (X.indices, slots, row, X.indptr))
+    columns, flat, rows, starts = (aligned(p, np.int32) for p in (X.indices, slots, row, X.indptr))
     shards = (y[order], 1 / sizes[owner], holder, first, counts)
     width, longest = int(X.shape[1]), int(lengths.max())
     chunks = chunked(rows, columns, X.data, len(y))
-    return Nonzeros(*shards, X.data, columns, flat, rows, starts, width, longest, _chunks=chunks)
+    values = aligned(X.data)
+    return Nonzeros(*shards, values, columns, flat, rows, starts, width, longest, _chunks=chunks)

@@ -17,7 +17,7 @@ from jaxcat.base.pytree import pytree
 from jaxcat.base.random import Draws
 from jaxcat.base.types import AnyArray, Real
 from jaxcat.problems import arguments, oracle, prox
-from jaxcat.problems.base import Optimum, keeps_dtype, require_concrete
+from jaxcat.problems.base import Optimum, Shrink, keeps_dtype, require_concrete
 from jaxcat.problems.exact import Exact
 from jaxcat.problems.linear import optimum
 from jaxcat.problems.linear.losses import Loss, Squared
@@ -166,6 +166,21 @@ class Linear(Exact):
         batch = self.rows.at(self.sample(draws))
         slopes = -step_size * self._slopes(x, batch)
         return batch.step(self._weights(x), step_size * self.l2, slopes).reshape(x.shape)
+
+    @property
+    def scatters(self) -> bool:
+        return self.batch_size is not None and isinstance(self.rows, Nonzeros)
+
+    def scatter(self, x: Array, step_size: Real, draws: Draws) -> tuple[Array, Shrink]:
+        batch = self.rows.at(self.sample(draws))
+        assert isinstance(batch, Nonzeros)
+        lost = jnp.asarray(step_size * self.l2, x.dtype)
+        left = jnp.where(lost == 1, jnp.finfo(x.dtype).eps ** 2, 1 - lost)
+        slopes = -step_size / left * self._slopes(x, batch)
+        # Rounding 1 − lost would change a small l2, and z − lost · z would cancel at a large one.
+        kept, lost = jnp.where(lost < 0.5, 1, left), jnp.where(lost < 0.5, lost, 0)
+        moved = batch.add_pull(self._weights(x), slopes).reshape(x.shape)
+        return moved, lambda z: kept * z - lost * z
 
     def sample(self, draws: Draws) -> Array:
         if self.batch_size is None:
