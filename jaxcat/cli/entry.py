@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -65,6 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if ours:
         signal.signal(signal.SIGINT, _leave)  # there is nothing to store yet
+        gc.disable()  # the imports make no garbage, and searching them for it takes a fifth longer
     from jaxcat.cli.app import execute
 
     if not ours:
@@ -73,6 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("\nInterrupted.", file=sys.stderr)
             return INTERRUPTED
+    gc.freeze()
+    gc.enable()
     interrupt = _Insistent()
     try:
         signal.signal(signal.SIGINT, interrupt)

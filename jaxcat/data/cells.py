@@ -20,6 +20,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
 }
 _SPACED = re.compile(r"[+-]?[1-9][0-9]{0,2}([ '’][0-9]{3})+([.,][0-9]*)?")
+_LETTERED = re.compile(r"(?!.*inf).*[a-df-z]", re.I | re.A | re.S)  # as no number is
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -68,8 +69,10 @@ def is_gap(cell: str, among_numbers: bool = False) -> bool:
 
 def is_numeric(cell: str) -> bool:
     """Whether a tidy cell is a number in any notation, with a currency or percent sign or not."""
-    return bool(_DRESSED.fullmatch(cell)) or any(
-        Notation(mark).number(cell) is not None for mark in ".,"
+    if _DRESSED.fullmatch(cell):
+        return True
+    return not _LETTERED.match(cell) and any(
+        Notation(mark, True).number(cell) is not None for mark in ".,"
     )
 
 
@@ -118,6 +121,8 @@ def notation(
 
 def loosely(name: str) -> str:
     """A name without its case, its accents, a final period or the way it joins its words."""
+    if name.isascii() and name.isalnum():
+        return name.lower()
     if not name.isascii():
         name = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
     return re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", name.casefold().rstrip("."))

@@ -2,10 +2,12 @@
 
 import csv
 import itertools
+import operator
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +26,15 @@ _SUMMARY = re.compile(
 )
 
 
+class _Rest(NamedTuple):
+    """The lines below those that decided the layout."""
+
+    lines: Iterator[str]
+    start: int  # the number of the first
+    delimiter: str
+    width: int  # the usual number of cells
+
+
 def read(
     blocks: Blocks, name: str, delimiter: object = None, header: object = None, skip: object = None
 ) -> Table:
@@ -35,10 +46,12 @@ def read(
     delimiter = _SPELLED.get(str(delimiter), delimiter)
     if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
         raise JaxcatError(f"delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
-    rows = _rows(lines(), delimiter, name)
+    numbers = itertools.count(1)
+    unread = map(operator.itemgetter(0), zip(lines(), numbers, strict=False))
+    rows = _rows(unread, delimiter, name)
     first = list(itertools.islice(rows, SAMPLE))
     width = _usual_width(first)[0]
-    rows = (r for r in itertools.chain(first, rows) if len(r.cells) >= width or not _is_comment(r))
+    rows = _without_comments(itertools.chain(first, rows), width)
     if not (first := list(itertools.islice(rows, 2 * SAMPLE))):
         raise JaxcatError(f"{name} is empty: it has no rows of data.")
     top, body = headers.find(first, width, header, name)
@@ -48,7 +61,7 @@ def read(
         top = _over_row_names(top, body, lines, name)
     elif header is None and len(noted := _cut(comment, delimiter)) == width:
         top = Row(0, noted)  # numpy.savetxt writes the header as a comment
-    table = _table(top, body, rows, width, name)
+    table = _table(top, body, _Rest(unread, next(numbers), delimiter, width), name)
     table.semicolons = delimiter == ";"
     if skip is None:
         _refuse_totals(table)
@@ -87,21 +100,25 @@ def _is_comment(row: Row) -> bool:
     return re.match(r"#+( |$)", row.cells[0]) is not None
 
 
-def _rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
+def _without_comments(rows: Iterable[Row], width: int) -> Iterator[Row]:
+    return (row for row in rows if len(row.cells) >= width or not _is_comment(row))
+
+
+def _rows(lines: Iterable[str], delimiter: str, name: str, start: int = 1) -> Iterator[Row]:
     if delimiter == " ":
-        cut = (Row(at, _cut(line, " ")) for at, line in enumerate(lines, 1))
+        cut = (Row(at, _cut(line, " ")) for at, line in enumerate(lines, start))
         yield from (row for row in cut if row.cells and not _is_comment(row))
         return
     # Spaces after a closing quote are harmless, but the strict reader would stop at them.
     padding = re.compile(rf'(?<=[^"{re.escape(delimiter)} ]") +(?={re.escape(delimiter)}|$)')
     ended = ((padding.sub("", line) if '" ' in line else line) + "\n" for line in lines)
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=True)
-    at = 1
+    at = start
     try:
         for fields in reader:
             if any(map(str.strip, fields)):
                 yield Row(at, fields)
-            at = reader.line_num + 1
+            at = reader.line_num + start
     except csv.Error as error:
         raise JaxcatError(
             f"{name}, line {at}: the row cannot be cut into cells ({error}). Check its quotes."
@@ -169,11 +186,12 @@ def _over_row_names(top: Row, body: list[Row], lines: _Lines, name: str) -> Row:
     return whole
 
 
-def _table(top: Row | None, body: list[Row], rest: Iterator[Row], width: int, name: str) -> Table:
+def _table(top: Row | None, body: list[Row], rest: _Rest, name: str) -> Table:
     names = [cells.tidy(cell) for cell in top.cells] if top else []
     # Rows may differ in their trailing separators, but not in what they hold.
-    needed = headers.extent(top) if top else min(max(map(headers.extent, body[:SAMPLE])), width)
-    columns, lines = _columns(itertools.chain(body, rest), needed, max(needed, len(names)), name)
+    longest = max(map(headers.extent, body[:SAMPLE]))
+    needed = headers.extent(top) if top else min(longest, rest.width)
+    columns, lines = _columns(body, rest, needed, max(needed, len(names)), name)
     names += [""] * (len(columns) - len(names))
     kept = [at for at, column in enumerate(columns) if names[at] or any(map(str.strip, column))]
     names, columns = [names[at] for at in kept], [columns[at] for at in kept]
@@ -186,26 +204,56 @@ def _table(top: Row | None, body: list[Row], rest: Iterator[Row], width: int, na
 
 
 def _columns(
-    rows: Iterator[Row], least: int, most: int, name: str
+    body: list[Row], rest: _Rest, least: int, most: int, name: str
 ) -> tuple[list[Packed], np.ndarray]:
     """The columns, and each row's line."""
     columns, lines = [Packed() for _ in range(most)], []
-    while batch := list(itertools.islice(rows, 16 + _AT_ONCE // max(most, 1))):
-        for row in batch:
-            if len(row.cells) == most:
-                continue
-            if len(row.cells) < least or headers.extent(row) > most:
-                raise JaxcatError(
-                    f"{name}, line {row.line}: the row has {len(row.cells)} cells, where the table "
-                    f"has {least}. Correct it, or pass skip=[{row.line}] to leave it out. If the "
-                    "cells are cut wrongly, pass delimiter=."
-                )
-            row.cells.extend([""] * (most - len(row.cells)))
-        turned = zip(*(row.cells for row in batch), strict=False)
+    size, start = 16 + _AT_ONCE // max(most, 1), rest.start
+
+    def add(turned: Iterable[Sequence[str]], numbers: Iterable[int]) -> None:
         for column, more in zip(columns, turned, strict=False):
             column.extend(more)
-        lines.append(np.array([row.line for row in batch]))
+        lines.append(np.fromiter(numbers, int))
+
+    def add_rows(rows: Iterator[Row]) -> None:
+        while batch := list(itertools.islice(rows, size)):
+            filled = (_filled(row, least, most, name) for row in batch)
+            add(zip(*filled, strict=False), (row.line for row in batch))
+
+    add_rows(iter(body))
+    while texts := list(itertools.islice(rest.lines, size)):
+        if (every := _plain_cells(texts, rest.delimiter, most)) is not None:
+            add((every[at::most] for at in range(most)), range(start, start + len(texts)))
+        else:
+            # A quoted cell may go on beyond these lines.
+            more = rest.lines if any('"' in text for text in texts) else ()
+            rows = _rows(itertools.chain(texts, more), rest.delimiter, name, start)
+            add_rows(_without_comments(rows, rest.width))
+        start += len(texts)
     return columns, np.concatenate(lines)
+
+
+def _plain_cells(lines: list[str], delimiter: str, width: int) -> list[str] | None:
+    """All their cells at once, if each line is a full row with nothing to unquote or leave out."""
+    text = delimiter.join(lines)
+    if delimiter == " " or any(sign in text for sign in ('"', "#", "\r", f"{delimiter} ")):
+        return None
+    if set(map(operator.methodcaller("count", delimiter), lines)) != {width - 1} or text[:1] == " ":
+        return None
+    every = text.split(delimiter)
+    return every if all(map(str.strip, every[::width])) else None
+
+
+def _filled(row: Row, least: int, most: int, name: str) -> list[str]:
+    if len(row.cells) == most:
+        return row.cells
+    if len(row.cells) < least or headers.extent(row) > most:
+        raise JaxcatError(
+            f"{name}, line {row.line}: the row has {len(row.cells)} cells, where the table "
+            f"has {least}. Correct it, or pass skip=[{row.line}] to leave it out. If the "
+            "cells are cut wrongly, pass delimiter=."
+        )
+    return row.cells + [""] * (most - len(row.cells))
 
 
 def _refuse_totals(table: Table) -> None:

@@ -134,7 +134,7 @@ class Table:
         Floats take the place of the text, so that a large table is not held twice.
         """
         column = self.columns[at]
-        values = column if isinstance(column, np.ndarray) else _plain(list(column), notation)
+        values = column if isinstance(column, np.ndarray) else _plain(column, notation)
         if values is None:
             values = self._with_care(at, notation, gaps, numeric)
         elif codes := [code for code in map(notation.number, gaps.added) if code is not None]:
@@ -147,7 +147,11 @@ class Table:
         self, at: int, notation: cells.Notation, gaps: Gaps, numeric: bool
     ) -> np.ndarray:
         words, name = self.words(at, gaps), self.names[at]
-        counts = Counter(word for word in words if not cells.is_gap(word, among_numbers=True))
+        counts = Counter(words.tolist())
+        for gap in [word for word in counts if cells.is_gap(word, among_numbers=True)]:
+            del counts[gap]
+        if not numeric and _mostly_words(counts):
+            return words
         numbers = {word: notation.number(word) for word in counts}
         odd = [word for word, number in numbers.items() if number is None]
         grouped = {word: notation._replace(grouped=True).number(word) for word in odd}
@@ -163,11 +167,17 @@ class Table:
         constant = len(set(words)) == 1 and words[0] not in gaps.kept
         if not odd and (counts or numeric or constant):
             return np.array([numbers.get(word, np.nan) for word in words])
-        texts = sum(counts[word] for word in odd if not cells.is_numeric(word))
-        if not numeric and (2 * texts > counts.total() or not counts):
+        if not counts:
             return words
         cell = next(word for word in odd if grouped[word] is None)
         row, cell = words.tolist().index(cell), cell[:40]
+        other = cells.Notation("," if notation.decimal == "." else ".", True)
+        if all(other.number(word) is not None for word in counts):
+            raise JaxcatError(
+                f"{self.place(row)}: column {name!r} holds numbers such as {cell!r}, whose decimal "
+                f"mark is not {notation.decimal!r}. Pass decimal={other.decimal!r}, or write all "
+                "columns in one way."
+            )
         skip = self.skipping(row) and f"{self.skipping(row)} to leave out the line, "
         raise JaxcatError(
             f"{self.place(row)}: column {name!r} holds numbers, but {cell!r} is not one with "
@@ -210,35 +220,47 @@ def _spelled(value: float) -> str:
     return str(int(value)) if 1e15 <= abs(value) < np.inf else f"{value:.15g}"
 
 
+def _mostly_words(counts: Counter[str]) -> bool:
+    """It stops once it knows, since a column of ids has a word for each row."""
+    half = counts.total() / 2
+    texts = (n for word, n in counts.items() if not cells.is_numeric(word))
+    return any(total > half for total in itertools.accumulate(texts))
+
+
 def _has_marks(column: Packed | list[str]) -> bool:
     return not isinstance(column, Packed) or b"." in column.buffer or b"," in column.buffer
 
 
-def _plain(column: list[str], notation: cells.Notation) -> np.ndarray | None:
+def _plain(column: Packed | list[str], notation: cells.Notation) -> np.ndarray | None:
     """The common case, converted at once: digits, signs, the decimal mark and the usual gaps."""
-    if (values := _floats(column, notation.decimal)) is not None:
+    text = column.buffer[:-1] if isinstance(column, Packed) else _joined(column)
+    if (values := _floats(text, len(column), notation.decimal)) is not None:
         return values
     filled = [cell not in cells.GAPS for cell in column]
     some = list(itertools.compress(column, filled))
-    if not 0 < len(some) < len(column) or (numbers := _floats(some, notation.decimal)) is None:
+    if not 0 < len(some) < len(column):
+        return None
+    if (numbers := _floats(_joined(some), len(some), notation.decimal)) is None:
         return None
     values = np.full(len(column), np.nan)
     values[np.array(filled)] = numbers
     return values
 
 
-def _floats(column: list[str], decimal: str) -> np.ndarray | None:
-    if (
-        "".join(column)
-        .encode(errors="replace")
-        .translate(None, f"0123456789eE+- {decimal}".encode())
-    ):
+def _joined(column: list[str]) -> bytes:
+    return "\0".join(column).encode(errors="replace")
+
+
+def _floats(text: bytes | bytearray, count: int, decimal: str) -> np.ndarray | None:
+    """The `count` numbers that NULs set apart, or None if any is not plainly written."""
+    if not text.strip() or text.translate(None, f"0123456789eE+- \0{decimal}".encode()):
         return None
+    line = text.translate(bytes.maketrans(b"\0,", b";.")).decode()
     try:
-        numbers = column if decimal == "." else (cell.replace(",", ".") for cell in column)
-        return np.fromiter(map(float, numbers), np.float64, len(column))
+        values = np.loadtxt([line], delimiter=";", ndmin=1)
     except ValueError:
         return None
+    return values if len(values) == count else None
 
 
 def _loosely(name: str) -> str:

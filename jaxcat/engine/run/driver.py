@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +81,14 @@ def _strong(tree: PyTree) -> PyTree:
     )
 
 
+def _form(tree: PyTree) -> tuple[object, list[str]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [
+        type(leaf).__name__ if shape_of(leaf) is None else f"{leaf.dtype}{list(leaf.shape)}"
+        for leaf in leaves
+    ]
+
+
 def in_precision(run: Run) -> Run:
     """The run with JAX arrays as leaves, its floats in the current precision."""
 
@@ -140,13 +147,11 @@ def iterate(run: Run, seed: Whole, spec: Spec, carry: Carry) -> tuple[Carry, Wor
     """
     accounts, name = Accounts(carry.ledger, dict(carry.carried)), type(run.method).__name__
     state = run.method.step(carry.state, _context(run, seed, spec, accounts))
-    try:
-        chex.assert_trees_all_equal_shapes_and_dtypes(state, carry.state)
-    except (AssertionError, AttributeError, ValueError) as error:
+    if (after := _form(state)) != (before := _form(carry.state)):
         raise JaxcatError(
             f"{name}.step must return a state of arrays with the same structure, shapes and "
-            f"types as init does. {error}"
-        ) from error
+            f"types as init does. It turns {before!s:.300} into {after!s:.300}."
+        )
     if run.problem.composite and not accounts.took_prox:
         raise JaxcatError(
             f"{name}.step never calls ctx.prox, so it would ignore this problem's regulariser or "
