@@ -104,13 +104,14 @@ def _lone(setting: Setting) -> tuple[list[np.ndarray], dict[str, float]]:
     return path, run.metrics()
 
 
-def fault(name: str, feature: str | None) -> str | None:
+def fault(name: str, feature: str | None, batching: str = "auto") -> str | None:
     """What is wrong with a pair that is not refused, or with the method alone."""
     without = plain(name, feature)
     setting = resolved(FEATURES[feature](without) if feature else without)
     method, key = setting.method, setting.method.tunable[0]
     over = {key: [factor * operator.attrgetter(key)(method) for factor in (0.9, 1.0)]}
-    swept = jc.sweep(*setting, over, SEED + 1, metrics=["traffic"], progress=False)
+    options = {"metrics": ["traffic"], "progress": False, "batching": batching}
+    swept = jc.sweep(*setting, over, SEED + 1, **options)
     end, (path, costs) = swept[{key: 1, "seed": SEED, "step": -1}], _lone(setting)
     if not np.allclose(end.x, path[-1], 1e-9, 1e-12):
         return "The sweep's iterates differ from the lone run's."

@@ -1,7 +1,10 @@
 """The error that bad input raises, and the wording that its messages share."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+_commands: list[None] = []  # an entry for each command that is running, on any thread
 
 
 class JaxcatError(ValueError):
@@ -14,6 +17,24 @@ class JaxcatError(ValueError):
         ...     print(error)
         n must be a whole number of at least 1, not 0.
     """
+
+
+@contextlib.contextmanager
+def on_command_line() -> Iterator[None]:
+    """Within this, `either` gives the advice for a command."""
+    _commands.append(None)
+    try:
+        yield
+    finally:
+        _commands.pop()
+
+
+def either(python: str, command: str) -> str:
+    """Advice that differs by more than the spelling of an option, as the user can follow it.
+
+    An option that is written as `name=` needs none of this: a command shows it as its flag.
+    """
+    return command if _commands else python
 
 
 def unknown(what: str, name: object, valid: Iterable[object]) -> JaxcatError:

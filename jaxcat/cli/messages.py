@@ -9,20 +9,12 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, on_command_line
 
-_VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|-?\d+(?:\.\d+)?(?:e-?\d+)?|True|False"""
+_VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|True|False"""
 # Not after a bracket or a quote: there it is part of a call, or of the user's own text.
 _OPTION = re.compile(rf"""(?<![\w(.'"-])(\w+)=({_VALUE})?(?![\w=])""")
-_CALLS = {
-    "Use jc.networks.load": "Pass it with --network",
-    "use jc.networks.load": "pass it with --network",
-    "Use standardize(center=False)": "Add --no-center",
-    " Pass your own as regulariser=(value, prox).": "",
-    "Give it as (low, high)": "Give the lower bound first",
-    "a problem from jc.problems.averaging": "an experiment file's problem of the kind averaging",
-}
-_SUBJECT = re.compile(r"^\w+(?= must )|(?<=^Unknown )\w+(?= ['\"])")
+_SUBJECT = re.compile(r"^\w+(?= must | is a probability|, as a )|(?<=^Unknown )\w+(?= ['\"])")
 
 
 def fail(message: str, status: int) -> int:
@@ -69,8 +61,6 @@ def as_flags(message: str, flags: Mapping[str, str]) -> str:
             items = [value]
         return " ".join(f"{flag} {shlex.quote(item.strip(chr(34) + chr(39)))}" for item in items)
 
-    for call, advice in _CALLS.items():
-        message = message.replace(call, advice)
     message = _SUBJECT.sub(lambda found: flags.get(found[0], found[0]), message, count=1)
     return _OPTION.sub(option, message)
 
@@ -95,9 +85,11 @@ def in_flags(flags: Mapping[str, str]) -> contextlib.AbstractContextManager[None
     return reworded(lambda message: as_flags(message, flags))
 
 
-def for_command(command: Callable[..., object]) -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def for_command(command: Callable[..., object]) -> Iterator[None]:
     """Within this, messages name the command's own flags."""
-    return in_flags({name: flag_of(name) for name in options_of(command)})
+    with on_command_line(), in_flags({name: flag_of(name) for name in options_of(command)}):
+        yield
 
 
 def flag_of(name: str) -> str:

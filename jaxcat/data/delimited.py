@@ -33,6 +33,7 @@ class _Rest(NamedTuple):
     start: int  # the number of the first
     delimiter: str
     width: int  # the usual number of cells
+    recut: str  # as in `Table`
 
 
 def read(
@@ -41,6 +42,7 @@ def read(
     """The table in a text. What is left as None is found from the text."""
     header = None if header is None else checks.flag("header", header)
     lines, stated, comment = _below_preamble(blocks, _skipped(skip, blocks))
+    recut = " If the cells are cut wrongly, pass delimiter=." * (delimiter is None)
     if delimiter is None:
         delimiter = stated or _find_delimiter(lines, name)
     delimiter = _SPELLED.get(str(delimiter), delimiter)
@@ -61,7 +63,7 @@ def read(
         top = _over_row_names(top, body, lines, name)
     elif header is None and len(noted := _cut(comment, delimiter)) == width:
         top = Row(0, noted)  # numpy.savetxt writes the header as a comment
-    table = _table(top, body, _Rest(unread, next(numbers), delimiter, width), name)
+    table = _table(top, body, _Rest(unread, next(numbers), delimiter, width, recut), name)
     table.semicolons = delimiter == ";"
     if skip is None:
         _refuse_totals(table)
@@ -175,14 +177,21 @@ def _over_row_names(top: Row, body: list[Row], lines: _Lines, name: str) -> Row:
     """As `headers.over_row_names`, with a warning where a name may simply have been lost."""
     whole = headers.over_row_names(top, body)
     first = [row.cells[0].strip() for row in body]
-    if whole != top and all(map(str.isdigit, first)) and not headers.counts_up(first):
-        line = next(itertools.islice(lines(), body[0].line - 1, None))
-        if not line.lstrip().startswith('"'):
-            warnings.warn(
-                f"{name}, line {top.line}: the header is one cell shorter than the rows, so the "
-                "first column is left out as row names, as in R. If it is data, add its name.",
-                stacklevel=2,
-            )
+    quoted = next(itertools.islice(lines(), body[0].line - 1, None)).lstrip().startswith('"')
+    short = f"{name}, line {top.line}: the header is one cell shorter than the rows"
+    if whole != top and all(map(str.isdigit, first)) and not (quoted or headers.counts_up(first)):
+        warnings.warn(
+            f"{short}, so the first column is left out as row names, as in R. If it is data, add "
+            "its name.",
+            stacklevel=2,
+        )
+    longer = all(len(row.cells) == len(top.cells) + 1 for row in body)
+    if whole == top and longer and quoted and headers.counts_up(first):
+        warnings.warn(
+            f"{short}, whose empty last cell is left out. If the first column holds R's row names "
+            "instead, begin the header with a name for them.",
+            stacklevel=2,
+        )
     return whole
 
 
@@ -200,7 +209,7 @@ def _table(top: Row | None, body: list[Row], rest: _Rest, name: str) -> Table:
         names, columns, index = names[1:], columns[1:], index - 1  # positions do not count it
     unnamed = top is not None and not names[index]
     names = [n or (f"Unnamed: {at}" if at < index else str(at)) for at, n in enumerate(names)]
-    return Table(name, names, list(columns), lines, index=index, unnamed=unnamed)
+    return Table(name, names, list(columns), lines, index=index, unnamed=unnamed, recut=rest.recut)
 
 
 def _columns(
@@ -217,7 +226,7 @@ def _columns(
 
     def add_rows(rows: Iterator[Row]) -> None:
         while batch := list(itertools.islice(rows, size)):
-            filled = (_filled(row, least, most, name) for row in batch)
+            filled = (_filled(row, least, most, name, rest.recut) for row in batch)
             add(zip(*filled, strict=False), (row.line for row in batch))
 
     add_rows(iter(body))
@@ -244,14 +253,13 @@ def _plain_cells(lines: list[str], delimiter: str, width: int) -> list[str] | No
     return every if all(map(str.strip, every[::width])) else None
 
 
-def _filled(row: Row, least: int, most: int, name: str) -> list[str]:
+def _filled(row: Row, least: int, most: int, name: str, recut: str) -> list[str]:
     if len(row.cells) == most:
         return row.cells
     if len(row.cells) < least or headers.extent(row) > most:
         raise JaxcatError(
             f"{name}, line {row.line}: the row has {len(row.cells)} cells, where the table "
-            f"has {least}. Correct it, or pass skip=[{row.line}] to leave it out. If the "
-            "cells are cut wrongly, pass delimiter=."
+            f"has {least}. Correct it, or pass skip=[{row.line}] to leave it out.{recut}"
         )
     return row.cells + [""] * (most - len(row.cells))
 

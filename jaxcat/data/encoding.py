@@ -86,7 +86,7 @@ def encode(
     features = [at for at, kind in kinds.items() if at != target and kind not in unused]
     if label is None:
         doubts.about_label(train, reads[0].columns[target], dropped)
-    _check_features(reads[0], features, target, text, wordy, missing)
+    _check_features(reads[0], features, target, wordy, label, text, missing)
     for read in reads:
         _choose_rows(read, features, target, missing)
     doubts.about_columns(train, {at: reads[0].columns[at] for at in features}, gaps)
@@ -144,25 +144,32 @@ def _listed(names: list[str]) -> str:
 
 
 def _check_features(
-    read: _Read, features: list[int], target: int, text: object, wordy: set[int], missing: object
+    read: _Read,
+    features: list[int],
+    target: int,
+    wordy: set[int],
+    label: object,
+    text: object,
+    missing: object,
 ) -> None:
     table = read.table
     if not features:
         raise JaxcatError(
-            f"{table.source} has no features beside its label, {table.names[target][:40]!r}. "
-            + ("To use its columns of text, pass text='onehot'. " if text == "drop" else "")
-            + "If the cells are cut wrongly, pass delimiter=."
+            f"{table.source} has no features beside its label, {table.names[target][:40]!r}."
+            + (" To use its columns of text, pass text='onehot'." if text == "drop" else "")
+            + table.recut
         )
     words = [at for at in features if not _is_numbers(read.columns[at]) and at not in wordy]
     if words and text is None:
         row = int(_gaps(read.columns[words[0]]).argmin())
+        other = f" If the label is one of these, and not {table.names[target]!r}, pass label=."
         holed = [repr(table.names[at]) for at in features if _gaps(read.columns[at]).any()]
         also = f" Cells are also missing in {_listed(holed)}: pass missing='drop' or 'mean'."
         raise JaxcatError(
             f"{table.source} has text in column {_listed([repr(table.names[at]) for at in words])}"
             f", such as {read.columns[words[0]][row][:40]!r} ({table.place(row).split(', ')[-1]})"
-            ". Pass text='onehot' to encode text, or text='drop' to leave it out. If the label is "
-            f"one of these, and not {table.names[target]!r}, pass label=."
+            ". Pass text='onehot' to encode text, or text='drop' to leave it out."
+            + (other if label is None else "")
             + (also if holed and missing is None else "")
         )
 

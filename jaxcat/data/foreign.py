@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 
 _FRAME = "and save it as CSV"
 _BINARY = {
@@ -39,16 +39,18 @@ _EITHER = {
     _COMMENTS + r"@relation\s": f"an ARFF file. Read it with scipy.io.arff.loadarff {_FRAME}",
 }
 _AS_EDGES = "and save it with networkx.write_edgelist"
+_NETWORKS = {
+    r"\s*%+ *MatrixMarket": (
+        "a Matrix Market file, which has no labels. Read it with scipy.io.mmread and save it with "
+        "its labels as LIBSVM. If it is a network,"
+    ),
+    r"(?s)\s*<(\?xml.*<)?graphml|(creator[^\n]*\s+)?graph\s*\[\s|% *(a?sym|bip) \w+\n": (
+        "a network file, so"
+    ),
+}
 _TEXT = {
     "data": {
         _JSON: f"a JSON file. Read it with json or pandas.read_json {_FRAME}, a row to a line",
-        r"\s*%+ *MatrixMarket": (
-            "a Matrix Market file, which has no labels. Read it with scipy.io.mmread and save it "
-            "with its labels as LIBSVM. If it is a network, use jc.networks.load"
-        ),
-        r"(?s)\s*<(\?xml.*<)?graphml|(creator[^\n]*\s+)?graph\s*\[\s|% *(a?sym|bip) \w+\n": (
-            "a network file. Use jc.networks.load"
-        ),
         r"\s*<\?xml": f"an XML file. Read it with pandas.read_xml {_FRAME}",
     },
     "network": {
@@ -81,7 +83,9 @@ def refuse_bytes(raw: bytes, name: str) -> None:
 
 def refuse_text(start: str, name: str, wanted: Literal["data", "network"]) -> None:
     """Refuse a text that begins as another format does. The user's `format` overrules this."""
-    for mark, what in (_EITHER | _TEXT[wanted]).items():
+    load = either("use jc.networks.load", "pass it with --network")
+    networks = {mark: f"{what} {load}" for mark, what in _NETWORKS.items() if wanted == "data"}
+    for mark, what in (_EITHER | networks | _TEXT[wanted]).items():
         if re.match(mark, start, re.IGNORECASE):
             raise looks_like(name, what, wanted)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcat.base import limits, npy
-from jaxcat.base.errors import JaxcatError, unknown
+from jaxcat.base.errors import JaxcatError, either, unknown
 from jaxcat.data.dataset import Dataset
 
 _USUAL = {"data": ("x", "data", "features"), "label": ("y", "label", "labels", "target", "targets")}
@@ -17,8 +17,11 @@ def read(raw: bytes, name: str, data: object = None, label: object = None) -> Da
         X = _pick(arrays, "data", data, name)
     elif label is None and not any(key.lower() in _USUAL["label"] for key in arrays):
         raise JaxcatError(
-            f"{name} holds a sparse matrix but no labels. Pass both as a pair: "
-            "(scipy.sparse.load_npz(path), y)."
+            f"{name} holds a sparse matrix but no labels. "
+            + either(
+                "Pass both as a pair: (scipy.sparse.load_npz(path), y).",
+                "Save both as LIBSVM, with sklearn.datasets.dump_svmlight_file.",
+            )
         )
     y = _pick(arrays, "label", label, name)
     try:

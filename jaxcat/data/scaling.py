@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcat.base import limits
+from jaxcat.base.errors import either
 from jaxcat.data.arrays import Matrix, is_sparse
 
 
@@ -29,7 +30,8 @@ class Scaling(NamedTuple):
             X.data /= self.scale[X.indices]
             return X
         if is_sparse(X):
-            fix = "Use standardize(center=False), which only scales, and keeps the data sparse."
+            how = either("Use standardize(center=False)", "Add --no-center")
+            fix = f"{how}, which only scales, and keeps the data sparse."
             limits.check_dense("Centring this sparse data", X.shape[0], X.shape[1], fix)
             X = X.toarray()
         return (X - self.shift) / self.scale

@@ -68,6 +68,7 @@ class Table:
     semicolons: bool = False
     index: int = 0  # leading columns that hold row names
     unnamed: bool = False  # whether the header leaves out the name of the column after those
+    recut: str = ""  # advice, where the separator was only guessed
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""

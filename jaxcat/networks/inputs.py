@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from jaxcat.base import checks, limits
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.networks.files import matrices
 from jaxcat.networks.links import check_links, size
 
@@ -93,6 +93,6 @@ def _array(name: str, values: object) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise JaxcatError(
             f"{name} must be an array of real numbers with rows of one length, not {values!r:.60}. "
-            "For a file, use jc.networks.load."
+            + either("For a file, use jc.networks.load.", "Give a file as the network itself.")
         )
     return array

@@ -236,7 +236,7 @@ class Problem(Built, abc.ABC):
 
     def _no_rows(self) -> JaxcatError:
         return JaxcatError(
-            "This problem draws no batches of rows. Use one on data, and give it batch_size."
+            "This problem draws no batches of rows. Use one on data, and give it batch_size=."
         )
 
     # A model with state, such as batch normalisation's statistics.
@@ -271,7 +271,9 @@ class Problem(Built, abc.ABC):
         """Refuse a problem for which ∇f_i(x) = u may have no solution, or many."""
         if not self.smooth or (not checks.is_traced(self.mu) and self.mu <= 0):
             cause = (
-                "mu is 0. Add a regulariser, such as l2" if self.smooth else "the loss has kinks"
+                "mu is 0. Add a regulariser, such as l2=1e-3"
+                if self.smooth
+                else "the loss has kinks"
             )
             raise JaxcatError(
                 f"The conjugate oracle needs every f_i smooth and strongly convex, but {cause}."

@@ -317,6 +317,6 @@ def minimise(f: Smooth, r: Regulariser, start: np.ndarray) -> np.ndarray:
         raise JaxcatError(
             "The minimiser of f + r could not be solved to rounding error. Either there is none, "
             "because f + r goes on falling in some direction, or f is too flat or too badly "
-            f"conditioned there. Add curvature, such as l2, or standardize the data{own}."
+            f"conditioned there. Add curvature, such as l2=1e-3, or standardize the data{own}."
         )
     return x

@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcat.base import checks, code
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.base.host import eagerly
 from jaxcat.base.pytree import pytree
 from jaxcat.base.types import AnyArray, Real
@@ -201,8 +201,8 @@ def regulariser(
         return _own(dim, regulariser)
     if box is not None and ball is not None:
         raise JaxcatError(
-            "Give box or ball, not both: the projection on their intersection has no closed "
-            "form. Pass your own as regulariser=(value, prox)."
+            "Give box= or ball=, not both: the projection on their intersection has no closed form."
+            + either(" Pass your own as regulariser=(value, prox).", "")
         )
     if not given:
         return None
@@ -224,7 +224,7 @@ def _box(dim: int, box: object) -> tuple[Bound, Bound]:
             place = f" at entry {at}" * (len(empty) > 1)
             raise JaxcatError(
                 f"box is empty{place}: no number lies from low, {lows[at]:g}, up to high, "
-                f"{highs[at]:g}. Give it as (low, high)."
+                f"{highs[at]:g}. Give the lower bound first."
             )
     return low, high
 

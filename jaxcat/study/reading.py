@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcat.base import checks
-from jaxcat.base.errors import JaxcatError, unknown
+from jaxcat.base.errors import JaxcatError, either, unknown
 from jaxcat.engine.run.costs import COSTS, Cost, check_cost, stored_cost
 from jaxcat.engine.run.metrics import RISING
 from jaxcat.methods.accounts import TRAFFIC
@@ -135,7 +135,10 @@ def measure_of(result: "xr.Dataset", metric: object, cost: object, relative: obj
     if cost == TRAFFIC and TRAFFIC not in result:
         raise JaxcatError(
             "This result has no traffic, which is recorded only on request. Run it again with "
-            "'traffic' in metrics=, or with cost='traffic' in jc.tune or jc.compare."
+            + either(
+                "'traffic' in metrics=, or with cost='traffic' in jc.tune or jc.compare.",
+                "jaxcat compare --cost traffic, or with traffic among an experiment's metrics.",
+            )
         )
     if relative is None and name == tuning.get("metric") and "relative" in tuning:
         relative = tuning["relative"]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcat.base import checks
 from jaxcat.base.describe import describe
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.base.types import PathLike
 from jaxcat.engine.progress import bar
 from jaxcat.engine.run.costs import Cost
@@ -63,8 +63,9 @@ def _rows(tuner: Tuner, found: Found) -> list[dict[str, float]]:
 def _warn(tuner: Tuner, found: Found, where: str) -> None:
     levels, brief = tuner.setting.levels, tuner.setting.brief
     if found.notes == ["every candidate diverged"]:
+        run = either("jc.run", "jaxcat run")
         text = (
-            "Every candidate diverged. Check the problem with jc.run, or start from smaller steps."
+            f"Every candidate diverged. Check the problem with {run}, or start from smaller steps."
         )
     elif levels and found.trials[0][1].misses >= len(tuner.seeds):
         within = "the budget" if brief.budget else f"{brief.steps:,} steps"

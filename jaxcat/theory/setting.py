@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax.typing import ArrayLike
 
 from jaxcat.base import checks
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.networks.base import Network
 from jaxcat.problems.base import Problem
 from jaxcat.theory.constants import Constants, check_x0, constants_of
@@ -45,7 +45,7 @@ def from_constants(c: Constants) -> Setting:
     if c.composite:
         raise JaxcatError(
             "The theorems are about f alone, and this problem has a regulariser or a constraint. "
-            "Leave out l1, box, ball and regulariser."
+            f"Leave out l1=, box= and ball={either(', and any regulariser', '')}."
         )
     if not c.network.ideal:
         raise JaxcatError(
@@ -60,7 +60,8 @@ def from_constants(c: Constants) -> Setting:
     _require_concrete((c.mu, c.network))
     if c.mu <= 0:
         raise JaxcatError(
-            "The theorems need every f_i strongly convex, but μ = 0. Add a regulariser, such as l2."
+            "The theorems need every f_i strongly convex, but μ = 0. Add a regulariser, such as "
+            "l2=1e-3."
         )
     if c.start_distance is None or c.start_gap is None or c.sigma is None or c.zeta is None:
         raise JaxcatError(

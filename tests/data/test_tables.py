@@ -183,3 +183,41 @@ def test_round_trip(tmp_path, values, marks, encoding, header, name):
 def test_rs_header_leaves_out_the_row_names(file, end):
     rows = ["dose\tcured", "1\t1.5\t1", "2\t2.5\t0", "3\t0.5\t1"]
     assert load(file("".join(f"{row}{end}\n" for row in rows))).X.tolist() == [[1.5], [2.5], [0.5]]
+
+
+LONG = [f"{row},{row / 8},{row % 2}" for row in range(40_000)]
+
+
+@pytest.mark.parametrize(
+    "odd", ["", ",,", " , ,", "# a note", '"30000","3750\n",0', "30000, 3750 ,0,", " 30000,3750,0"]
+)
+def test_rows_far_below_the_header_are_read_as_the_first_are(file, odd):
+    row = [odd] if "3750" in odd else [odd, LONG[30_000]]
+    lines = ["a,b,y", *LONG[:30_000], *row, *LONG[30_001:]]
+    data = load(file("\n".join(lines)))
+    assert_array_equal(data.X, np.arange(40_000)[:, None] / np.array([[1, 8]]))
+    assert_array_equal(data.y, np.arange(40_000) % 2)
+    text = "\n".join([*lines, "1,two,0"])
+    with pytest.raises(JaxcatError, match=f"line {text.count(chr(10)) + 1}: column 'b'"):
+        load(file(text))
+
+
+def test_a_long_row_does_not_make_up_for_a_short_one(file):
+    with pytest.raises(JaxcatError, match="line 1002: the row has 2 cells"):
+        load(file("\n".join(["a,b,y", *LONG[:1000], "1,2", "1,2,3,4", *LONG[:9]])))
+
+
+@pytest.mark.parametrize("cell", ["1-2", "1 2", "e", "+", "1e", "1.2.3"])
+def test_a_cell_of_digits_and_signs_need_not_be_a_number(file, cell):
+    with pytest.raises(JaxcatError, match=r"line 3: column 'a'|text in column 'a'"):
+        load(file(f"a,y\n1.5,0\n{cell},1\n2.5,1\n3.5,0\n"))
+
+
+def test_the_wrong_decimal_mark_is_named_as_the_cause(file):
+    with pytest.raises(JaxcatError, match="Pass decimal=','"):
+        load(file(EUROPEAN), decimal=".")
+
+
+def test_row_names_beside_an_empty_last_column_are_doubted(file):
+    with pytest.warns(UserWarning, match="R's row names"):
+        load(file('"a","b","y"\n"1",5,7,\n"2",3,8,\n"3",4,9,\n'))

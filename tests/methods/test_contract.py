@@ -86,7 +86,9 @@ def test_each_feature_is_taken_or_refused_by_name(name):
 
 @pytest.mark.parametrize(("name", "feature"), [(name, one_feature(name)) for name in METHODS])
 def test_a_pair_in_a_sweep_is_its_lone_run(name, feature):
-    assert pairs.fault(name, feature) is None
+    # The methods take turns with the batchings too. benchmarks/batchings.py crosses them all.
+    batching = ("lanes", "vmap", "serial")[list(METHODS).index(name) % 3]
+    assert pairs.fault(name, feature, batching) is None
 
 
 def test_the_sample_has_every_feature():

@@ -23,6 +23,7 @@ Params = dict[str, object]
 
 _LARGE = 2**12  # numbers over all agents, whose copying costs more than a further loop
 _MOST = 16  # parts of their own, since each is compiled apart
+_CONTROL = {*CALLS, "optimization_barrier", "cond", "while", "scan"}
 
 
 def cuts_for(lengths: Sequence[int], agents: int) -> tuple[int, ...]:
@@ -76,9 +77,9 @@ class Parts:
 
     def _is_long(self, var: Var | Literal) -> bool:
         """Whether it is like x or one of its rows. A table of many rows stays whole."""
-        if isinstance(var.aval, jax.ref.AbstractRef):
+        if not isinstance(array := var.aval, jax.core.ShapedArray):
             return False
-        array, dim = shaped(var), self.cuts[-1]
+        dim = self.cuts[-1]
         floats = array.shape[-1:] == (dim,) and jnp.issubdtype(array.dtype, jnp.floating)
         return floats and array.size <= self.agents * dim
 
@@ -101,8 +102,8 @@ class Parts:
 
         for eqn in jaxpr.eqns:
             inputs = read(eqn.invars)
-            results = self._control(eqn, inputs) or self._operation(eqn, inputs)
-            if results is None:
+            rule = self._control if eqn.primitive.name in _CONTROL else self._operation
+            if (results := rule(eqn, inputs)) is None:
                 results = bound(eqn, *map(_whole, inputs))
             env.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
@@ -124,9 +125,7 @@ class Parts:
                 for one in params["branches"]
             ]
             return lax.switch(_whole(values[0]), branches)
-        if name == "while":
-            return self._while(eqn, values)
-        return self._scan(eqn, values) if name == "scan" else None
+        return self._while(eqn, values) if name == "while" else self._scan(eqn, values)
 
     def _while(self, eqn: JaxprEqn, values: list[Value]) -> list[Value]:
         tests = eqn.params["cond_nconsts"]
@@ -159,20 +158,24 @@ class Parts:
 
     def _operation(self, eqn: JaxprEqn, values: list[Value]) -> Sequence[Value] | None:
         name, params = eqn.primitive.name, eqn.params
-        if len(eqn.outvars) != 1 or not values or isinstance(eqn.outvars[0].aval, jax.ref.AbstractRef):
+        if len(eqn.outvars) != 1 or not isinstance(
+            out := eqn.outvars[0].aval, jax.core.ShapedArray
+        ):
             return None
-        is_row = shaped(eqn.outvars[0]).shape[-1:] == self.cuts[-1:]
-        if is_row and name == "concatenate" and params["dimension"] == shaped(eqn.invars[0]).ndim - 1:
+        is_row = out.shape[-1:] == self.cuts[-1:]
+        if is_row and name == "concatenate" and params["dimension"] == out.ndim - 1:
             return self._grouped([_whole(value) for value in values])
         if not any(isinstance(value, list) for value in values):
             return None
         if not is_row:
             return self._within(eqn, values[0]) if name == "slice" else None
-        results = []
+        results: list[Array] = []
         for part, (start, end) in enumerate(itertools.pairwise(self.cuts)):
             if (rule := _by_column(eqn, end - start)) is None:
                 return None
-            own = [self._cut(v)[part] if at in rule[0] else _whole(v) for at, v in enumerate(values)]
+            own = [
+                self._cut(v)[part] if at in rule[0] else _whole(v) for at, v in enumerate(values)
+            ]
             results += bound(eqn.replace(params=params | rule[1]), *own)
         return [results]
 

@@ -23,7 +23,6 @@ CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_j
 _ANY_AXIS = {member.name for member in vars(lax).values() if isinstance(member, Primitive)}
 
 
-
 def _either(first: Flags, second: Flags) -> list[bool]:
     return [a or b for a, b in zip(first, second, strict=True)]
 

@@ -1,5 +1,7 @@
 """The loop over a run's steps on a CPU, where a large x makes each pass over it count."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,8 +26,9 @@ def advance(alone: bool, run: Run, seed: Array, spec: Spec, carry: Carry, target
     if alone and len(cuts := parts.cuts_for(problem.parts, problem.agents)) > 2:
         arrays, tree = jax.tree.flatten(carry)
         loop = jax.make_jaxpr(lambda now: driver.advance(run, seed, spec, now, target))(carry)
-        after = parts.Parts(cuts, problem.agents).call(rewritten(loop, _long_side_last), arrays)
-        return jax.tree.unflatten(tree, after)
+        in_parts = parts.Parts(cuts, problem.agents)
+        with contextlib.suppress(Exception):  # it leans on JAX's insides, and only buys speed
+            return tree.unflatten(in_parts.call(rewritten(loop, _long_side_last), arrays))
     return driver.advance(run, seed, spec, carry, target)
 
 

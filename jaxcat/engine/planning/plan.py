@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcat.base import code, files
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.engine.batching import tiling
 from jaxcat.engine.batching.devices import host_memory, parse_size, size_text
 from jaxcat.engine.batching.job import Job, shared_bytes, state_form
@@ -71,7 +71,8 @@ class Plan:
             self.on_disk = True
         self.held_bytes = fixed + (0 if self.on_disk else self.result_bytes)
         what = f"The results of {request.runs:,} runs with {len(request.points):,} records each"
-        less = "raise record_every, pass iterates=False, list fewer metrics, or ask for fewer runs"
+        others = either(" pass iterates=False, list fewer metrics,", "")
+        less = f"raise record_every=,{others} or ask for fewer runs"
         if self.held_bytes > self.limit:
             fix = "Ask for fewer runs" if self.on_disk else f"Send them to a file with out=, {less}"
             raise JaxcatError(
@@ -113,11 +114,7 @@ class Plan:
                 room = max(0, pool.memory - shared)
                 found = f"each worker has {size_text(room)} for it"
         if max(sizes) > room:
-            raise JaxcatError(
-                f"One run needs about {size_text(max(sizes))} of memory, but {found}. "
-                "Raise memory_limit or record_every, use dtype='float32', or spread its agents "
-                "over several devices with shard='agents'."
-            )
+            raise self._too_large(demands[sizes.index(max(sizes))], max(sizes), found)
         self.jobs, self.most_tiles, self.working_bytes = [], [], 0
         for family, spec, demand, size in zip(self.families, specs, demands, sizes, strict=True):
             share, cores = (math.ceil(n / len(sizes)) for n in (self.workers, pool.workers))
@@ -134,6 +131,21 @@ class Plan:
             self.jobs.append(
                 Job(family.run, varying, spec, request.points, request.dtype, layout, tiles)
             )
+
+    def _too_large(self, demand: tiling.Demand, size: int, found: str) -> JaxcatError:
+        problem = demand.run.problem
+        fixes = ["use fewer agents or features"]
+        if 64 * demand.numbers * len(demand.points) > size:
+            fixes.append("raise record_every=")
+        if self.request.dtype == "float64":
+            fixes.append("pass dtype='float32'")
+        spread = " Or spread its agents over several devices with shard='agents'."
+        return JaxcatError(
+            f"One run needs about {size_text(size)} of memory, for {problem.agents:,} agents with "
+            f"{problem.dim:,} weights each, but {found}. "
+            f"{'Raise memory_limit' if self._limit_is_set else 'Free some memory'}, or "
+            f"{', or '.join(fixes)}.{either(spread, '')}"
+        )
 
     def _demand(self, family: families.Family, spec: Spec) -> tiling.Demand:
         request = self.request

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcat.base import checks
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.base.pytree import pytree
 from jaxcat.base.types import Real
 from jaxcat.methods.accounts import TRAFFIC
@@ -82,7 +82,13 @@ def check_cost(cost: object) -> Cost:
     if isinstance(cost, SimulatedTime):
         return cost
     if isinstance(cost, str) and cost == "time":
-        raise JaxcatError("Time needs prices. Pass cost=jc.SimulatedTime(compute, latency, ...).")
+        raise JaxcatError(
+            "Time needs prices. "
+            + either(
+                "Pass cost=jc.SimulatedTime(compute, latency, ...).",
+                f"Give them in Python, or choose one of {', '.join(_LABELS)}.",
+            )
+        )
     return checks.choice("cost", cost, _LABELS)
 
 

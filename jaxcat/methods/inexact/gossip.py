@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcat.base import checks
-from jaxcat.base.errors import JaxcatError
+from jaxcat.base.errors import JaxcatError, either
 from jaxcat.base.pytree import replace
 from jaxcat.base.types import Real
 from jaxcat.methods import compression
@@ -30,7 +30,10 @@ class State(NamedTuple):
 class _NeedsAveraging(Needs):
     def unmet(self, problem: Problem, network: Network) -> str | None:
         if not problem.averaging:
-            return "a problem from jc.problems.averaging, since it takes no gradients"
+            kind = either(
+                "from jc.problems.averaging", "of the kind averaging, from an experiment file"
+            )
+            return f"a problem {kind}, since it takes no gradients"
         return super().unmet(problem, network)
 
 

@@ -81,6 +81,21 @@ def find(top: Row | None, body: list[Row], name: str) -> Ends:
     return ends
 
 
+def doubt_index(top: Row, body: list[Row], name: str) -> None:
+    """Warn where the first row is that of one column, saved with its index."""
+    first = column(body, 0)
+    if (
+        len(top.cells) == 2
+        and headers.counts_up(first)
+        and headers.index_width(top.cells[:1], [first])
+    ):
+        warnings.warn(
+            f"{name}: the first column has no name and counts up, as a saved index does. It is "
+            "read as one end of each edge. Pass ends=[0, 1] to confirm that.",
+            stacklevel=2,
+        )
+
+
 def _by_name(titles: list[str], body: list[Row], usable: list[int]) -> Ends | None:
     for i, j, sure in names.pairs(titles):
         if sure:

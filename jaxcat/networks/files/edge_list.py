@@ -47,6 +47,7 @@ def parse(sheet: Sheet, name: str, layout: Layout) -> GraphFile:
         ends = columns.given(layout.ends, top, body, name)
     elif body and not konect:
         ends = columns.find(top, body, name)
+        columns.doubt_index(rows[0], body, name)
     weight = next((titles.index(w) for w in ("weight", "value") if w in titles), max(ends) + 1)
     edges = [_edge(row, ends, weight, name) for row in body]
     graphs.check_ids(edges, name)

@@ -323,7 +323,7 @@ class Linear(Exact):
         if needed < -4 * EPS * largest:
             raise JaxcatError(
                 f"condition={ratio:g} is out of reach: L/mu is {largest / smallest:.6g} with "
-                "no regulariser, and l2 only lowers it. Ask for at most that, or pass l2=."
+                "no regulariser, and one only lowers it. Ask for at most that, or pass l2=."
             )
         return max(float(needed), 0.0)
 

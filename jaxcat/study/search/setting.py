@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcat.base import checks, code
 from jaxcat.base.describe import describe
-from jaxcat.base.errors import JaxcatError, unknown
+from jaxcat.base.errors import JaxcatError, either, unknown
 from jaxcat.base.recipe import name_of
 from jaxcat.base.types import AnyArray
 from jaxcat.engine.planning.grid import Grid
@@ -184,7 +184,7 @@ class Setting:
         if relative and not 0 < start < math.inf:
             raise JaxcatError(
                 f"{name} does not start above zero and finite, so nothing is relative to its "
-                "start. Pass relative=False, or another x0."
+                "start. " + either("Pass relative=False, or another x0.", "Choose another metric.")
             )
         return float(start) if relative else 1.0
 

@@ -123,4 +123,33 @@ def test_the_advice_is_a_flag_that_works(cli, text, arguments, advice):
 
 def test_a_network_given_as_data_is_pointed_to_its_flag(cli):
     Path("file").write_text("% sym unweighted\n1 2\n")
-    assert "Pass it with --network" in cli("show", "file").err
+    assert "pass it with --network" in cli("show", "file").err
+
+
+@pytest.mark.parametrize(
+    ("text", "given"),
+    [("a;y\n1;0\n2;1\n", ["--delimiter", ","]), ("y,soil\n1,clay\n0,sand\n", ["--label", "0"])],
+)
+def test_a_flag_that_was_given_is_not_advised(cli, text, given):
+    Path("file").write_text(text)
+    done = cli("show", "file", *given)
+    assert done.status == 1 and given[0] not in done.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["--test", "999"], "--test, as a count"),
+        (["--box", "0", "1", "--ball", "1"], "Give --box or --ball"),
+        (["--condition", "1e30"], "--l2"),
+        (["--l2", "0", "--method", "SSDA"], "raise --l2"),
+        (["--method", "Gossip"], "experiment file"),
+        (["--budget", "time=5"], "rounds"),
+        (["--steps", "2000000000", "--record-every", "1"], "--record-every"),
+    ],
+)
+def test_a_run_is_refused_in_the_words_of_the_command_line(cli, arguments, advice):
+    rows = np.random.default_rng(0).normal(size=(40, 2 + 3 * ("SSDA" in arguments)))
+    np.savetxt("file", rows, delimiter=",")
+    done = cli("run", "file", *arguments)
+    assert done.status == 1 and advice in done.err and not re.search(r"jc\.|\w=", done.err)

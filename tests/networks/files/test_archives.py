@@ -252,3 +252,10 @@ def test_a_header_is_neither_an_edge_nor_a_title(file):
     with pytest.raises(JaxcatError, match="a header but no edges"):
         read(file("source,target,weight\n"))
     assert len(read(file(",src,dst\n,1,2\n1,2,3\n2,3,4\n3,4,5\n")).edges) == 4
+
+
+def test_an_index_beside_one_column_is_an_end_only_with_a_warning(file):
+    path = file(pd.Series([1, 2, 3, 0], name="next").to_csv())
+    with pytest.warns(UserWarning, match=r"saved index.*ends=\[0, 1\]"):
+        assert load(path).agents == 4
+    assert len(load(path, ends=[0, 1]).edges) == 4
