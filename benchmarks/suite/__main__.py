@@ -25,7 +25,6 @@ import side  # noqa: E402
 from cases import A9A, CASES, NEED_A9A  # noqa: E402
 
 from jaxcat.study.speed.machine import describe_device  # noqa: E402
-from jaxcat.study.speed.workloads import TOLERANCE, Workload  # noqa: E402
 
 SCALES = {"small": 1, "large": 10}
 HEADINGS = (
@@ -38,31 +37,32 @@ def row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def race(work: Workload, batching: str, turns: int) -> tuple[float, list[str]]:
+def race(name: str, scale: int, batching: str, turns: int) -> tuple[float, list[str]]:
     """The ratio, and the table's cells."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["side", "cases", "xarray"])
     with contextlib.ExitStack() as stack:
-        sides = [
-            stack.enter_context(ProcessPoolExecutor(1, context, side.prepare, (work, how)))
-            for how in (batching, None)
-        ]
+        sides = [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in range(2)]
+        pairs = zip(sides, (batching, None), strict=True)
+        built = [one.submit(side.prepare, name, scale, how) for one, how in pairs]
+        (size, run_steps), _ = (one.result() for one in built)
         first, *later = [
             [one.submit(side.call).result() for one in sides] for _ in range(turns + 1)
         ]
         peaks = [one.submit(side.peak).result() for one in sides]
         chosen = sides[0].submit(side.batching).result()
         apart = sides[1].submit(side.disagreement, first[0][1]).result()
-    if not apart <= TOLERANCE[work.dtype]:
-        sys.exit(f"The two sides differ by {apart:.1e}, so their times mean nothing.")
+    if not apart <= 1:
+        sys.exit(f"The two sides differ by {apart:.1e} tolerances, so their times mean nothing.")
     seconds = np.array([[took for took, _ in turn] for turn in later])
     ratio = float(np.median(seconds[:, 1] / seconds[:, 0]))
     return ratio, [
+        size,
         chosen,
-        *(f"{1e6 * each / work.run_steps:,.1f}" for each in np.median(seconds, axis=0)),
+        *(f"{1e6 * each / run_steps:,.1f}" for each in np.median(seconds, axis=0)),
         f"{ratio:.2f}",
         " / ".join(f"{took:.1f}" for took, _ in first),
-        " / ".join(f"{size / 1e6:,.0f}" for size in peaks),
+        " / ".join(f"{peak / 1e6:,.0f}" for peak in peaks),
     ]
 
 
@@ -71,7 +71,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="workload", help=", ".join(CASES))
     parser.add_argument("--size", choices=SCALES, help="by default, both")
     parser.add_argument("--batching", default="auto", choices=["auto", "vmap", "lanes", "serial"])
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=5)
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"unknown workload {unknown.pop()!r}; choose from {', '.join(CASES)}")
@@ -85,9 +85,8 @@ def main() -> None:
     row(*["---"] * 3, *["---:"] * 5)
     for name in names:
         for scale in [SCALES[options.size]] if options.size else SCALES.values():
-            size, work = CASES[name](scale)
-            ratio, cells = race(work, options.batching, options.turns)
-            row(str(CASES[name].__doc__), size, *cells)
+            ratio, cells = race(name, scale, options.batching, options.turns)
+            row(str(CASES[name].__doc__), *cells)
             ratios.append(ratio)
     if ratios:
         print(

@@ -7,8 +7,9 @@ import time
 from pathlib import Path
 
 import jax
+from cases import CASES
 
-from jaxcat.study.speed.workloads import Results, Workload, difference
+from jaxcat.study.speed.workloads import TOLERANCE, Results, Workload, difference
 
 _work: Workload
 _batching: str | None  # None for the plain script
@@ -24,13 +25,15 @@ def _memory(field: str) -> float:
     return math.nan
 
 
-def prepare(work: Workload, batching: str | None) -> None:
+def prepare(name: str, scale: int, batching: str | None) -> tuple[str, int]:
+    """Build the workload here, as its user would. Gives its size in words, and its run-steps."""
     global _work, _batching, _resident
-    _work, _batching = work, batching
+    (size, _work), _batching = CASES[name](scale), batching
     jax.devices()
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
         _resident = _memory("VmRSS")
+    return size, _work.run_steps
 
 
 def call() -> tuple[float, Results]:
@@ -48,4 +51,5 @@ def batching() -> str:
 
 
 def disagreement(ours: Results) -> float:
-    return difference(ours, _work.expected())
+    """As a multiple of what rounding may cause."""
+    return difference(ours, _work.expected()) / TOLERANCE[_work.dtype]

@@ -13,7 +13,6 @@ from jaxcat.base.types import AnyArray
 T = TypeVar("T")
 
 FEW_ROWS = 16
-_FEW_BRANCHES = 16
 _MANY_ROWS = 256  # beyond, a sum in order would round more than XLA's sum by halves
 
 
@@ -41,8 +40,6 @@ def one_of(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
         return jax.tree.map(lambda *each: lax.select_n(index, *each), *(one() for one in branches))
 
     index = jnp.asarray(index, jnp.int32)
-    if len(branches) > _FEW_BRANCHES:
-        return chosen()
     return lax.platform_dependent(cpu=chosen, default=all_computed)
 
 

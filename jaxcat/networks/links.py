@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -53,6 +55,13 @@ class Links:
     def workspace(self) -> int:
         """About how many rows of x a round holds."""
         return self.agents + self.hubs.shape[1]
+
+    @property
+    def most_neighbours(self) -> int:
+        """A bound on an agent's degree, which holds for traced links too."""
+        if self.neighbours is None:
+            return self.agents - 1
+        return min(self.agents - 1, self.neighbours.shape[0] + self.hubs.shape[1])
 
     def spread(self, weights: AnyArray, column: bool = False) -> Table:
         """Lay out weights (2, m). NumPy stays NumPy, so a fixed network does this once."""
@@ -110,6 +119,28 @@ class Links:
     def find(self, pairs: np.ndarray) -> np.ndarray:
         """The place in `edges` of pairs that are all there."""
         return np.searchsorted(_codes(self.agents, self.edges), _codes(self.agents, pairs))
+
+
+def apply_one(graphs: Sequence[tuple[Links, Table]], index: Array, x: Array) -> Array:
+    """`Links.apply` of `graphs[index]`, with no branch: the weights are padded and looked up."""
+    n = len(x)
+
+    def chosen(arrays: list[AnyArray | None], fill: int = 0) -> Array:
+        given = [array for array in arrays if array is not None]
+        shape = np.max([array.shape for array in given], axis=0)
+        blank = jnp.full(shape, fill, jnp.result_type(given[0]))
+        each = [blank if a is None else blank.at[tuple(map(slice, a.shape))].set(a) for a in arrays]
+        return take(jnp.stack(each), index)
+
+    total = jnp.zeros_like(x)
+    for dense in sorted({links.neighbours is None for links, _ in graphs}):
+        alike = [pair if (pair[0].neighbours is None) == dense else None for pair in graphs]
+        slots, weights = (chosen([pair and pair[1][at] for pair in alike]) for at in (0, 1))
+        neighbours = None if dense else chosen([pair and pair[0].neighbours for pair in alike])
+        hubs = chosen([pair and pair[0].hubs for pair in alike], n - 1)  # they must stay sorted
+        links = dataclasses.replace(graphs[0][0], neighbours=neighbours, hubs=hubs)
+        total += links.apply(Table(slots, weights), x)
+    return total
 
 
 def _codes(n: int, pairs: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Hashable
 
 import jax
@@ -19,6 +20,8 @@ from jaxcat.engine.run.driver import Run, Spec
 
 Form = dict[str, ShapeDtypeStruct]
 Shapes = tuple[ShapeDtypeStruct, ...]
+
+_placing = threading.Lock()  # or each thread that starts would make its own copy of the data
 
 
 def _shapes(run: Run, dtype: str) -> tuple[PyTreeDef, Shapes]:
@@ -86,12 +89,15 @@ class Job:
 
     def shared(self, place: Place, traced: Traced) -> list[Array | None]:
         """The run's leaves on the device, copied there once. The varying ones are None."""
-        if place not in self.placed:
-            pairs = zip(jax.tree.leaves(self.run), traced.inputs[len(traced.names) :], strict=False)
-            self.placed[place] = [
-                None
-                if i in self.varying
-                else jax.device_put(np.asarray(leaf, to.dtype), to.sharding)
-                for i, (leaf, to) in enumerate(pairs)
-            ]
-        return self.placed[place]
+        with _placing:
+            if (found := self.placed.get(place)) is None:
+                pairs = zip(
+                    jax.tree.leaves(self.run), traced.inputs[len(traced.names) :], strict=False
+                )
+                self.placed[place] = found = [
+                    None
+                    if i in self.varying
+                    else jax.device_put(np.asarray(leaf, to.dtype), to.sharding)
+                    for i, (leaf, to) in enumerate(pairs)
+                ]
+        return found

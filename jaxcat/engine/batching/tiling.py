@@ -150,10 +150,12 @@ def _suits_serial(demand: Demand) -> bool:
         return True  # each run has a large batch of its own
     if demand.run.method.needs.oracle and problem.searches:
         return True  # at each step, all would wait for the longest search
+    if problem.dim < _LONG:
+        return False
     read = float(demand.shared)
-    if problem.batch_size and problem.mean_rows is not None:
-        read *= problem.batch_size / float(problem.mean_rows)
-    return problem.dim >= _LONG and read < demand.x_bytes
+    if problem.batch_size and (rows := problem.mean_rows) is not None:
+        read *= problem.batch_size / float(rows)
+    return read < demand.x_bytes
 
 
 def _together(demand: Demand, room: Room, width: int) -> int:

@@ -89,7 +89,10 @@ def attributes(plan: Plan, settings: dict[str, Json], single: bool) -> dict[str,
         if request.steps and request.record_at is None
         else None,
     }
-    problems = [describe(problem) for problem in request.grid.choices("problem")]
+    if "problem" in request.grid.keys or not isinstance(only := settings["problem"], dict):
+        problems = [describe(problem) for problem in request.grid.choices("problem")]
+    else:
+        problems = [only]
     return {
         "format_version": FORMAT_VERSION,
         "settings": json.dumps(settings, ensure_ascii=False),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxcat.base.types import Real
 from jaxcat.networks import validation
 from jaxcat.networks.base import Clock, Network
 from jaxcat.networks.fixed import Fixed
+from jaxcat.networks.links import Links
 from jaxcat.networks.moments import Moments
 from jaxcat.networks.wrapper import RandomWrapper, two_way_base
 
@@ -24,11 +26,28 @@ if TYPE_CHECKING:
 
 _WHY = "two agents can average only over a link that goes both ways"
 
-_FEW_AGENTS = 32  # beyond, a GPU's idle passes would cost more than its waits
+_FEW_PASSES = 32  # beyond, a GPU's idle passes would cost far more than its waits
+_NEVER = 1e-18  # a chance at one step
 
 
 def _halves(chosen: Array) -> Array:
     return jnp.broadcast_to(jnp.where(chosen, 0.5, 0.0), (2, len(chosen)))
+
+
+def _enough_passes(links: Links) -> int | None:
+    """The passes after which the matching is maximal, if they are few.
+
+    Each pass takes a link. And a link outlasts k passes only at the foot of 2k + 1 adjacent links
+    whose priorities rise, which a given chain does with a chance of 1/(2k + 1)!.
+    """
+    adjacent = 2 * (links.most_neighbours - 1)
+    for k in range(1, _FEW_PASSES + 1):
+        chance = links.count * float(adjacent) ** (2 * k) / math.factorial(2 * k + 1)
+        if k >= links.agents // 2 or chance < _NEVER:
+            return k
+        if adjacent > 4 * _FEW_PASSES:
+            break
+    return None
 
 
 def _averaging(pattern: csr_array, chance: float, apart: float | None) -> Moments:
@@ -113,10 +132,10 @@ class Matching(RandomWrapper):
             return lax.while_loop(lambda state: state[0].any(), extend, start)[1]
 
         def surely_done() -> Array:
-            """Each pass takes a link, and a loop of known length spares a GPU the host's answer."""
-            return lax.scan(lambda s, _: (extend(s), None), start, length=self.agents // 2)[0][1]
+            """A loop of known length spares a GPU the host's answer."""
+            return lax.scan(lambda s, _: (extend(s), None), start, length=passes)[0][1]
 
-        if self.agents > _FEW_AGENTS:
+        if (passes := _enough_passes(self.links)) is None:
             return _halves(until_done())
         return _halves(lax.platform_dependent(cpu=until_done, default=surely_done))
 

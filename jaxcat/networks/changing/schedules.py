@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcat.base import checks, host
 from jaxcat.base.arrays import one_of
@@ -16,14 +17,16 @@ from jaxcat.base.recipe import for_files, recipe
 from jaxcat.base.types import AnyArray, Count, Real
 from jaxcat.networks import inputs, rate, validation
 from jaxcat.networks.base import Clock, Network, Route, Rule, Spectrum, require_network
-from jaxcat.networks.fixed import Concrete, graph_network, named
+from jaxcat.networks.fixed import Concrete, Fixed, graph_network, named
 from jaxcat.networks.graphs.matrices import matrix_network
 from jaxcat.networks.graphs.one_way import directed_network
-from jaxcat.networks.links import Links, make_links
+from jaxcat.networks.links import Links, apply_one, make_links
 from jaxcat.networks.moments import Moments
 from jaxcat.networks.wrapper import Wrapper
 
 T = TypeVar("T")
+
+_FEW_PARTS = 16
 
 
 def _divided(clock: Clock, by: int) -> Clock:
@@ -181,7 +184,16 @@ class Cycle(Concrete):
         return one_of(jnp.asarray(clock.turn % count), branches)
 
     def laplacian(self, x: Array, clock: Clock, column: bool = False) -> Array:
-        return self._switch(clock, lambda at, inner: self.parts[at].laplacian(x, inner, column))
+        count, turn = len(self.parts), jnp.asarray(clock.turn % len(self.parts), jnp.int32)
+        ways = [partial(part.laplacian, x, _divided(clock, count), column) for part in self.parts]
+        if count <= _FEW_PARTS:
+            return one_of(turn, ways)
+        # Gossip over all of so many would cost a GPU more than a wait for the host.
+        chosen = partial(lax.switch, turn, ways)
+        graphs = [(part.links, part.table) for part in self.parts if type(part) is Fixed]
+        if len(graphs) < count:
+            return chosen()
+        return lax.platform_dependent(cpu=chosen, default=partial(apply_one, graphs, turn, x))
 
     def rounds(self, clock: Clock) -> Count:
         each = [part.rounds(_divided(clock, len(self.parts))) for part in self.parts]

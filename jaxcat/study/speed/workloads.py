@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -80,12 +80,17 @@ class Workload:
 
     def script_arguments(self) -> tuple[Script, int, int, Arrays, np.ndarray, np.ndarray]:
         """What `plain.sweep` is called with."""
-        arrays, step_sizes = jax.tree.map(
-            lambda a: a.astype(self.dtype, copy=False) if a.dtype.kind == "f" else a,
-            (self.arrays, self.step_sizes),
-        )
-        seeds = np.arange(self.seeds, dtype=np.uint32)
-        return self.script, self.steps // self.every, self.every, arrays, step_sizes, seeds
+        records, seeds = self.steps // self.every, np.arange(self.seeds, dtype=np.uint32)
+        step_sizes = self.step_sizes.astype(self.dtype)
+        return self.script, records, self.every, self._placed, step_sizes, seeds
+
+    @cached_property
+    def _placed(self) -> Arrays:
+        """The script's arrays, which its user would put on the device once."""
+        with jax.enable_x64(self.dtype == "float64"):
+            return jax.tree.map(
+                lambda a: jnp.asarray(a, self.dtype if a.dtype.kind == "f" else None), self.arrays
+            )
 
     def by_script(self) -> Results:
         """A whole call of the plain script."""

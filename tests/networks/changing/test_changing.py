@@ -148,3 +148,20 @@ def test_replace_reaches_inside_and_shares_arrays():
         assert [(a, b) for a, b in pairs if a is not b] == [(0.2, 0.5)]
     mixed = nets.cycle([nets.lossy(RING, 0.1), RING]).replace(drop=0.3, agents=4)
     assert mixed.p == nets.cycle([nets.lossy(nets.ring(4), 0.3), nets.ring(4)]).p
+
+
+def graphs_of_every_form():
+    """With slots of several depths, with hubs, and dense."""
+    graphs = [nx.gnp_random_graph(80, chance, seed=1) for chance in np.geomspace(0.01, 0.6, 16)]
+    return nets.cycle([*graphs, nx.star_graph(79), nx.cycle_graph(80)])
+
+
+@pytest.mark.parametrize("build", [graphs_of_every_form, lambda: nets.matching(nets.torus(9, 9))])
+def test_an_accelerator_gets_the_same_matrices_with_no_branch_or_open_loop(build, monkeypatch):
+    network = build()
+    wanted = np.stack([network.matrix(step, seed=7) for step in range(20)])
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    np.testing.assert_allclose(matrices(network, 20), wanted, atol=1e-6)
+    x = np.ones((network.agents, 2), np.float32)
+    text = str(jax.make_jaxpr(lambda net, t: net.laplacian(x, Clock(7, t, t)))(network, 0))
+    assert "cond[" not in text and "while[" not in text
