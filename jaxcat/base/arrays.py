@@ -58,7 +58,7 @@ def combine(rows: AnyArray, factors: Array) -> Array:
 
 def mean_row(x: Array) -> Array:
     """The mean along the first axis. XLA's own sum of a few long rows is up to 30 times slower."""
-    if len(x) > _MANY_ROWS or not jnp.issubdtype(x.dtype, jnp.floating):
+    if len(x) > _MANY_ROWS or x.dtype not in (jnp.float32, jnp.float64):
         return x.mean(axis=0)
     ones, order = jnp.ones(len(x), x.dtype), (((0,), (0,)), ((), ()))
     return lax.dot_general(ones, x, order, precision=lax.Precision.HIGHEST) / len(x)

@@ -48,7 +48,7 @@ def read(
     delimiter = _SPELLED.get(str(delimiter), delimiter)
     if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
         raise JaxcatError(f"delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
-    numbers = itertools.count(1)
+    numbers = itertools.count(1)  # `_rows` reads no line ahead, so this ends below the rows taken
     unread = map(operator.itemgetter(0), zip(lines(), numbers, strict=False))
     rows = _rows(unread, delimiter, name)
     first = list(itertools.islice(rows, SAMPLE))

@@ -83,7 +83,7 @@ def refuse_bytes(raw: bytes, name: str) -> None:
 
 def refuse_text(start: str, name: str, wanted: Literal["data", "network"]) -> None:
     """Refuse a text that begins as another format does. The user's `format` overrules this."""
-    load = either("use jc.networks.load", "pass it with --network")
+    load = either("use jc.networks.load", "pass it as network=")
     networks = {mark: f"{what} {load}" for mark, what in _NETWORKS.items() if wanted == "data"}
     for mark, what in (_EITHER | networks | _TEXT[wanted]).items():
         if re.match(mark, start, re.IGNORECASE):

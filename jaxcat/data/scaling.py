@@ -30,7 +30,7 @@ class Scaling(NamedTuple):
             X.data /= self.scale[X.indices]
             return X
         if is_sparse(X):
-            how = either("Use standardize(center=False)", "Add --no-center")
+            how = either("Use standardize(center=False)", "Add center=False")
             fix = f"{how}, which only scales, and keeps the data sparse."
             limits.check_dense("Centring this sparse data", X.shape[0], X.shape[1], fix)
             X = X.toarray()

@@ -172,8 +172,9 @@ class Table:
             return words
         cell = next(word for word in odd if grouped[word] is None)
         row, cell = words.tolist().index(cell), cell[:40]
-        other = cells.Notation("," if notation.decimal == "." else ".", True)
-        if all(other.number(word) is not None for word in counts):
+        other = cells.Notation("," if notation.decimal == "." else ".")
+        most = 2 * sum(counts[word] for word in odd) > counts.total()
+        if most and all(other.number(word) is not None for word in counts):
             raise JaxcatError(
                 f"{self.place(row)}: column {name!r} holds numbers such as {cell!r}, whose decimal "
                 f"mark is not {notation.decimal!r}. Pass decimal={other.decimal!r}, or write all "

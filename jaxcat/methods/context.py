@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcat.base import checks
-from jaxcat.base.arrays import computed_once, einsum, mean_row
+from jaxcat.base.arrays import computed_once, mean_row
 from jaxcat.base.errors import JaxcatError
 from jaxcat.base.random import GRADIENT, METHOD, Draws
 from jaxcat.base.types import AnyArray, Count, PyTree, Real, Whole
@@ -235,8 +235,8 @@ class Context:
             if weights is None:
                 centre = mean_row(x)[None]
             else:
-                shares = (weights / weights.sum()).astype(x.dtype)
-                centre = einsum("n,n...->...", shares, x)[None]
+                shares = (weights / weights.sum()).astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1))
+                centre = (shares * x).sum(axis=0, keepdims=True)
             return jnp.where(when, centre, x)
 
         return jax.tree.map(mean, tree)

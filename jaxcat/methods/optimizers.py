@@ -131,6 +131,13 @@ class Optimizer(NamedTuple):
         shaped = _map_shaped(ctx.params, params, form, state)
         try:
             update, after = jax.vmap(transformation.update)(ctx.params(gradient), shaped, params)
+        except AttributeError as error:
+            if not re.search(r"attribute '?fast\b", str(error)):
+                raise
+            raise JaxcatError(
+                "optax.lookahead needs two copies of the parameters, and an agent has one. Pass "
+                "the optimiser inside it."
+            ) from None
         except TypeError as error:
             if not (missing := re.search("required keyword-only arguments?: (.*)", str(error))):
                 raise

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcat.base import checks, limits
 from jaxcat.base.arrays import computed_once, einsum, take
@@ -125,20 +125,27 @@ def apply_one(graphs: Sequence[tuple[Links, Table]], index: Array, x: Array) -> 
     """`Links.apply` of `graphs[index]`, with no branch: the weights are padded and looked up."""
     n = len(x)
 
-    def chosen(arrays: list[AnyArray | None], fill: int = 0) -> Array:
-        given = [array for array in arrays if array is not None]
-        shape = np.max([array.shape for array in given], axis=0)
-        blank = jnp.full(shape, fill, jnp.result_type(given[0]))
-        each = [blank if a is None else blank.at[tuple(map(slice, a.shape))].set(a) for a in arrays]
-        return take(jnp.stack(each), index)
+    def chosen(arrays: dict[int, AnyArray], fill: int = 0) -> Array:
+        """That of graph `index`, or mere padding if it has none here."""
+        shape = np.max([array.shape for array in arrays.values()], axis=0)
+        blank = jnp.full(shape, fill, jnp.result_type(*arrays.values()))
+        padded = {
+            at: lax.dynamic_update_slice(blank, jnp.asarray(array, blank.dtype), (0,) * len(shape))
+            for at, array in arrays.items()
+        }
+        return take(jnp.stack([padded.get(at, blank) for at in range(len(graphs))]), index)
 
     total = jnp.zeros_like(x)
-    for dense in sorted({links.neighbours is None for links, _ in graphs}):
-        alike = [pair if (pair[0].neighbours is None) == dense else None for pair in graphs]
-        slots, weights = (chosen([pair and pair[1][at] for pair in alike]) for at in (0, 1))
-        neighbours = None if dense else chosen([pair and pair[0].neighbours for pair in alike])
-        hubs = chosen([pair and pair[0].hubs for pair in alike], n - 1)  # they must stay sorted
-        links = dataclasses.replace(graphs[0][0], neighbours=neighbours, hubs=hubs)
+    for dense in (False, True):
+        alike = {at: g for at, g in enumerate(graphs) if (g[0].neighbours is None) == dense}
+        if not alike:
+            continue
+        slots = chosen({at: table.slots for at, (_, table) in alike.items()})
+        weights = chosen({at: table.hubs for at, (_, table) in alike.items()})
+        hubs = chosen({at: links.hubs for at, (links, _) in alike.items()}, n - 1)  # still sorted
+        near = {at: g.neighbours for at, (g, _) in alike.items() if g.neighbours is not None}
+        fields = {"neighbours": chosen(near) if near else None, "hubs": hubs}
+        links = dataclasses.replace(graphs[0][0], **fields)  # type: ignore[arg-type]
         total += links.apply(Table(slots, weights), x)
     return total
 

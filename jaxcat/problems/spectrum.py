@@ -69,5 +69,5 @@ def smallest(
     raise JaxcatError(
         f"mu_star could not be found: the search stopped at {value:.3g}, with a residual of "
         f"{residual:.3g}. The Hessian at x* is too badly conditioned. Standardize the data, or "
-        "raise l2= for more curvature. mu is a lower bound."
+        "pass a larger l2=. mu is a lower bound."
     )

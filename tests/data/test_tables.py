@@ -221,3 +221,8 @@ def test_the_wrong_decimal_mark_is_named_as_the_cause(file):
 def test_row_names_beside_an_empty_last_column_are_doubted(file):
     with pytest.warns(UserWarning, match="R's row names"):
         load(file('"a","b","y"\n"1",5,7,\n"2",3,8,\n"3",4,9,\n'))
+
+
+def test_one_stray_mark_is_not_blamed_on_the_whole_file(file):
+    with pytest.raises(JaxcatError, match=r"line 4.*skip=\[4\]"):
+        load(file("a;b;y\n0.5;3;0\n1.25;4;1\n2.75;1,5;0\n3.5;7;1\n"))

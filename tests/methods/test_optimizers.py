@@ -67,6 +67,11 @@ def test_optimisers_that_need_the_loss_are_refused(optimizer):
         run(DSGD(optimizer=optimizer))
 
 
+def test_lookahead_is_refused_by_name():
+    with pytest.raises(jc.JaxcatError, match=r"optax\.lookahead"):
+        run(DSGD(optimizer=optax.lookahead(optax.sgd(0.1), 3, 0.5)))
+
+
 def test_a_released_checkpoint_with_an_optimiser_resumes(tmp_path):
     folder = shutil.copytree(STORED / "optimizers-v1", tmp_path / "checkpoint")
     [path] = folder.glob("piece-*")

@@ -125,7 +125,10 @@ class Parts:
                 for one in params["branches"]
             ]
             return lax.switch(_whole(values[0]), branches)
-        return self._while(eqn, values) if name == "while" else self._scan(eqn, values)
+        if name == "scan":
+            return self._scan(eqn, values)
+        # A loop under `vmap` tests each row apart, which `lax.while_loop` does not take.
+        return None if params["cond_jaxpr"].out_avals[0].shape else self._while(eqn, values)
 
     def _while(self, eqn: JaxprEqn, values: list[Value]) -> list[Value]:
         tests = eqn.params["cond_nconsts"]
@@ -173,11 +176,10 @@ class Parts:
         for part, (start, end) in enumerate(itertools.pairwise(self.cuts)):
             if (rule := _by_column(eqn, end - start)) is None:
                 return None
-            own = [
-                self._cut(v)[part] if at in rule[0] else _whole(v) for at, v in enumerate(values)
-            ]
-            results += bound(eqn.replace(params=params | rule[1]), *own)
-        return [results]
+            cut, changes = rule
+            own = [self._cut(v)[part] if at in cut else _whole(v) for at, v in enumerate(values)]
+            results += bound(eqn.replace(params=params | changes), *own)
+        return [results]  # one result, in parts
 
     def _grouped(self, arrays: list[Array]) -> list[Value] | None:
         """Their concatenation, in parts."""

@@ -72,7 +72,7 @@ class Plan:
         self.held_bytes = fixed + (0 if self.on_disk else self.result_bytes)
         what = f"The results of {request.runs:,} runs with {len(request.points):,} records each"
         others = either(" pass iterates=False, list fewer metrics,", "")
-        less = f"raise record_every=,{others} or ask for fewer runs"
+        less = f"pass a larger record_every=,{others} or ask for fewer runs"
         if self.held_bytes > self.limit:
             fix = "Ask for fewer runs" if self.on_disk else f"Send them to a file with out=, {less}"
             raise JaxcatError(
@@ -136,7 +136,7 @@ class Plan:
         problem = demand.run.problem
         fixes = ["use fewer agents or features"]
         if 64 * demand.numbers * len(demand.points) > size:
-            fixes.append("raise record_every=")
+            fixes.append("pass a larger record_every=")
         if self.request.dtype == "float64":
             fixes.append("pass dtype='float32'")
         spread = " Or spread its agents over several devices with shard='agents'."

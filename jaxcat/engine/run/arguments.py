@@ -58,7 +58,7 @@ def recorded_steps(steps: int, record_every: object, record_at: object = None) -
     if steps // every > MAX_RECORDS:
         raise JaxcatError(
             f"Recording every {every} of {steps:,} steps needs {56e-9 * steps / every:.1f} GB of "
-            f"memory for each run. Raise record_every=, to keep within {MAX_RECORDS:,} points."
+            f"memory for each run. Pass record_every={-(-steps // MAX_RECORDS)} or more."
         )
     return np.append(np.arange(0, steps, every, dtype=np.int64), steps)
 

@@ -37,7 +37,7 @@ class DSGD(Method):
         optimizer: An optax optimiser for the local step; each agent keeps its own state. Given
             as a constructor, such as `optax.adam`, it takes `step_size` (default 1e-3) as its
             learning rate, and `options`. Given ready-made, `step_size` (default 1) scales it.
-            It sees the parameters in their own structure, so masks and `optax.muon` work. It has
+            It sees the parameters in their own structure, so masks and Muon work. It has
             no one step for a prox to take, so a regulariser or a constraint is then refused.
         options: Floats for that constructor. A sweep varies them as "options.b1" and so on.
 

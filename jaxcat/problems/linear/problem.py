@@ -174,12 +174,13 @@ class Linear(Exact):
     def scatter(self, x: Array, step_size: Real, draws: Draws) -> tuple[Array, Shrink]:
         batch = self.rows.at(self.sample(draws))
         assert isinstance(batch, Nonzeros)
-        lost = jnp.asarray(step_size * self.l2, x.dtype)
-        left = jnp.where(lost == 1, jnp.finfo(x.dtype).eps ** 2, 1 - lost)
+        shrink = jnp.asarray(step_size * self.l2, x.dtype)
+        # The rows are divided by what is left of x. In place of 0, that is far below rounding.
+        left = jnp.where(shrink == 1, jnp.finfo(x.dtype).eps ** 2, 1 - shrink)
         slopes = -step_size / left * self._slopes(x, batch)
-        # Rounding 1 − lost would change a small l2, and z − lost · z would cancel at a large one.
-        kept, lost = jnp.where(lost < 0.5, 1, left), jnp.where(lost < 0.5, lost, 0)
         moved = batch.add_pull(self._weights(x), slopes).reshape(x.shape)
+        # left · z would round a small l2, and z − shrink · z would cancel at a large one.
+        kept, lost = jnp.where(shrink < 0.5, 1, left), jnp.where(shrink < 0.5, shrink, 0)
         return moved, lambda z: kept * z - lost * z
 
     def sample(self, draws: Draws) -> Array:
@@ -323,7 +324,7 @@ class Linear(Exact):
         if needed < -4 * EPS * largest:
             raise JaxcatError(
                 f"condition={ratio:g} is out of reach: L/mu is {largest / smallest:.6g} with "
-                "no regulariser, and one only lowers it. Ask for at most that, or pass l2=."
+                "no regulariser, which is its largest. Ask for at most that, or pass l2=."
             )
         return max(float(needed), 0.0)
 

@@ -40,7 +40,7 @@ def minimise(
     if not converged:
         raise JaxcatError(
             "The optimum could not be solved to rounding error, because the problem is too badly "
-            f"conditioned. Standardize the data, or raise l2= from {l2:g}."
+            f"conditioned. Standardize the data, or pass a larger l2= than {l2:g}."
         )
     return x, slopes
 

@@ -123,7 +123,7 @@ def test_the_advice_is_a_flag_that_works(cli, text, arguments, advice):
 
 def test_a_network_given_as_data_is_pointed_to_its_flag(cli):
     Path("file").write_text("% sym unweighted\n1 2\n")
-    assert "pass it with --network" in cli("show", "file").err
+    assert "pass it as --network" in cli("show", "file").err
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,7 @@ def awkward(x):
     across = jnp.concatenate([x[:, 1:4], x[:, 3::2], x[:, :1]], axis=1)
     chosen = lax.cond(x.sum() > 0, lambda: x * x[:, :1], lambda: jnp.ones_like(x))
     spread = lax.broadcast_in_dim(x[2], (6, 6), (0,)) + jnp.sort(x) + jnp.roll(x, 1, 0)
+    x = jax.vmap(lambda r: lax.while_loop(lambda r: r @ r > 1, lambda r: r / 2, r))(x)
     products = x @ square + square @ x + square @ x.T + x @ x
     return jnp.tanh(along[None] + rows + turned + across + chosen + spread + products / 9)
 
