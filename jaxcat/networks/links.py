@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -125,7 +125,7 @@ def apply_one(graphs: Sequence[tuple[Links, Table]], index: Array, x: Array) -> 
     """`Links.apply` of `graphs[index]`, with no branch: the weights are padded and looked up."""
     n = len(x)
 
-    def chosen(arrays: dict[int, AnyArray], fill: int = 0) -> Array:
+    def chosen(arrays: Mapping[int, AnyArray], fill: int = 0) -> Array:
         """That of graph `index`, or mere padding if it has none here."""
         shape = np.max([array.shape for array in arrays.values()], axis=0)
         blank = jnp.full(shape, fill, jnp.result_type(*arrays.values()))

@@ -28,7 +28,7 @@ def advance(alone: bool, run: Run, seed: Array, spec: Spec, carry: Carry, target
         loop = jax.make_jaxpr(lambda now: driver.advance(run, seed, spec, now, target))(carry)
         in_parts = parts.Parts(cuts, problem.agents)
         with contextlib.suppress(Exception):  # it leans on JAX's insides, and only buys speed
-            return tree.unflatten(in_parts.call(rewritten(loop, _long_side_last), arrays))
+            return jax.tree.unflatten(tree, in_parts.call(rewritten(loop, _long_side_last), arrays))
     return driver.advance(run, seed, spec, carry, target)
 
 
