@@ -10,8 +10,11 @@ else:
     def __getattr__(name: str) -> object:
         import importlib
 
+        from jaxcat._imports import uncollected
+
         if not name.startswith("_") or name in ("__all__", "__version__"):
-            api = importlib.import_module("jaxcat._api")
+            with uncollected():
+                api = importlib.import_module("jaxcat._api")
             globals().update({key: getattr(api, key) for key in [*api.__all__, "__all__"]})
         if name not in globals():
             raise AttributeError(f"module 'jaxcat' has no attribute {name!r}")

@@ -10,6 +10,8 @@ import threading
 import time
 from collections.abc import Sequence
 
+from jaxcat._imports import uncollected
+
 INTERRUPTED = 130
 
 
@@ -66,8 +68,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if ours:
         signal.signal(signal.SIGINT, _leave)  # there is nothing to store yet
-        gc.disable()  # the imports make no garbage, and searching them for it takes a fifth longer
-    from jaxcat.cli.app import execute
+    with uncollected():
+        from jaxcat.cli.app import execute
 
     if not ours:
         try:
@@ -75,8 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("\nInterrupted.", file=sys.stderr)
             return INTERRUPTED
-    gc.freeze()
-    gc.enable()
+    gc.freeze()  # what the imports made lasts to the end
     interrupt = _Insistent()
     try:
         signal.signal(signal.SIGINT, interrupt)

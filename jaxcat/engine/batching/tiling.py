@@ -158,12 +158,18 @@ def _suits_serial(demand: Demand) -> bool:
     return read < demand.x_bytes
 
 
+def _steps_outweigh_metrics(demand: Demand) -> bool:
+    """Whether the batches between two records hold far more than the data, which a metric reads."""
+    gap = np.diff(demand.points).max(initial=0)
+    return gap * (demand.run.problem.batch_size or 0) * demand.x_bytes > 2 * demand.shared
+
+
 def _together(demand: Demand, room: Room, width: int) -> int:
     """Metrics read all the data. Where that outweighs the steps, they do so for several records."""
     problem, records = demand.run.problem, len(demand.points)
     if not (demand.plain and problem.batch_size and records > 1) or demand.shared < caches()[0]:
         return 1
-    if np.diff(demand.points).max() * problem.batch_size * demand.x_bytes > 2 * demand.shared:
+    if _steps_outweigh_metrics(demand):
         return 1
     scratch = demand.shared // (demand.itemsize * problem.workspace)  # takes no more than the data
     most = min(min(_NARROWEST, scratch, room.runs) // width, records // 4)
@@ -184,7 +190,9 @@ def choose(asked: str, demand: Demand, room: Room) -> Layout:
     if layout.width == 1 and asked == "lanes":
         layout = layout._replace(batching="serial")  # the same program, so compile it once
     busy = min(room.workers, count(layout, demand.cells, demand.seeds))
-    return layout._replace(spread=busy < room.cores)
+    # While x is in one core's cache, sharing a pass over it costs more than it saves.
+    small = layout.width * demand.x_bytes <= caches()[0] and _steps_outweigh_metrics(demand)
+    return layout._replace(spread=busy < room.cores and not small)
 
 
 def _groups(each: int, seeds: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcat._imports import uncollected
 from jaxcat.engine.batching.tiles import Tile
 from jaxcat.engine.planning.plan import Plan
 from jaxcat.engine.storage.netcdf import result_file
@@ -59,9 +60,10 @@ class Results:
 
     def warm_up(self) -> None:
         """Pay for xarray's slow first use now, while the workers compile."""
-        import xarray as xr
+        with uncollected():
+            import xarray as xr
 
-        xr.Dataset(coords={"step": self._request.points[:1]})
+            xr.Dataset(coords={"step": self._request.points[:1]})
 
     def add(self, tiles: list[Tile]) -> None:
         """Take in finished tiles. Together, in the order of their runs, they make few writes."""
