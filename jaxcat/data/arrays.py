@@ -69,6 +69,8 @@ def label_vector(given: object, rows: int) -> np.ndarray:
         return y.astype(str)
     if y.dtype.kind in "OT":
         cells = y.tolist()
+        if set(map(type, cells)) == {str}:
+            return np.array(cells)
         for row, cell in enumerate(cells):
             if not isinstance(cell, str | numbers.Number | np.bool_) or cell != cell:
                 raise _not_finite("y", np.nan, f"row {row}")

@@ -130,6 +130,9 @@ def loosely(name: str) -> str:
 
 def warn_of_lookalikes(names: Iterable[str], where: str, what: str) -> None:
     """Warn of the first two names that may be one name in two spellings."""
+    names = list(names)
+    if len(set(map(loosely, names))) == len(names):
+        return
     seen: dict[str, str] = {}
     for name in sorted(names):
         if (twin := seen.setdefault(loosely(name), name)) != name:

@@ -55,7 +55,7 @@ def about_columns(table: Table, features: dict[int, np.ndarray], gaps: Gaps) -> 
 def about_spelling(table: Table, at: int, column: np.ndarray) -> None:
     """Warn of a word in two spellings. Short codes, such as Aa and AA, differ on purpose."""
     if column.dtype == object:
-        words = (word for word in set(column) if len(word) > 2)
+        words = (word for word in dict.fromkeys(column.tolist()) if len(word) > 2)
         where = f"{table.source}: column {table.names[at]!r}"
         cells.warn_of_lookalikes(words, where, "different values")
 
