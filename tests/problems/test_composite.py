@@ -78,7 +78,7 @@ def test_a_users_regulariser_equals_the_built_in_one():
 @pytest.mark.parametrize(
     ("r", "message"),
     [
-        ({"box": (0, 1), "ball": 1}, "box or ball"),
+        ({"box": (0, 1), "ball": 1}, "box= or ball="),
         ({"box": (1, 0)}, "empty"),
         ({"l1": -1}, "l1"),
         ({"l1": 1, "regulariser": (jnp.sum, jnp.subtract)}, "not both"),
