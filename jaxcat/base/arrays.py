@@ -56,12 +56,19 @@ def combine(rows: AnyArray, factors: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def sum_along(x: Array, axis: int) -> Array:
+    """`x.sum(axis)` as a product with ones. XLA's own sum is up to 30 times slower on a CPU."""
+    ones, precision = jnp.ones(x.shape[axis], x.dtype), lax.Precision.HIGHEST
+    if axis == 0:  # the ones go on the side that spares x a transposition
+        return lax.dot_general(ones, x, (((0,), (0,)), ((), ())), precision)
+    return lax.dot_general(x, ones, (((axis,), (0,)), ((), ())), precision)
+
+
 def mean_row(x: Array) -> Array:
-    """The mean along the first axis. XLA's own sum of a few long rows is up to 30 times slower."""
+    """The mean along the first axis."""
     if len(x) > _MANY_ROWS or x.dtype not in (jnp.float32, jnp.float64):
         return x.mean(axis=0)
-    ones, order = jnp.ones(len(x), x.dtype), (((0,), (0,)), ((), ()))
-    return lax.dot_general(ones, x, order, precision=lax.Precision.HIGHEST) / len(x)
+    return sum_along(x, 0) / len(x)
 
 
 def take(array: AnyArray, index: AnyArray | int) -> Array:

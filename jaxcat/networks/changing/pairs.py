@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -40,13 +39,11 @@ def _enough_passes(links: Links) -> int | None:
     Each pass takes a link. And a link outlasts k passes only at the foot of 2k + 1 adjacent links
     whose priorities rise, which a given chain does with a chance of 1/(2k + 1)!.
     """
-    adjacent = 2 * (links.most_neighbours - 1)
+    adjacent, chance = 2 * (links.most_neighbours - 1), float(links.count)
     for k in range(1, _FEW_PASSES + 1):
-        chance = links.count * float(adjacent) ** (2 * k) / math.factorial(2 * k + 1)
+        chance *= adjacent**2 / (2 * k * (2 * k + 1))
         if k >= links.agents // 2 or chance < _NEVER:
             return k
-        if adjacent > 4 * _FEW_PASSES:
-            break
     return None
 
 

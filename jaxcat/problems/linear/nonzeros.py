@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcat.base.arrays import computed_once, take
+from jaxcat.base.arrays import computed_once, sum_along, take
 from jaxcat.base.host import aligned
 from jaxcat.base.pytree import pytree
 from jaxcat.base.types import AnyArray, Real
@@ -38,10 +38,7 @@ class Nonzeros(Rows):
         """aᵀx_i for every row a of every agent i."""
         flat = x.reshape(-1, *x.shape[2:])
         if self._chunks is None:
-            terms = computed_once(scale_rows(self.values, take(flat, self.slots)))
-            ones, order = jnp.ones(self.longest, terms.dtype), (((2,), (0,)), ((), ()))
-            # XLA's own sum is several times slower.
-            return lax.dot_general(terms, ones, order, precision=lax.Precision.HIGHEST)
+            return sum_along(computed_once(scale_rows(self.values, take(flat, self.slots))), 2)
         assert self.owner is not None
         return self._chunks.times(flat, self.owner * self.width)
 
